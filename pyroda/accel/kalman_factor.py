@@ -1,0 +1,296 @@
+"""One step's factorisation in Numba; ``pyroda.ops.kalman_factor`` explains the method.
+
+Arrays and roots are held transposed, ``array[column, row]``, so that a reflection runs along
+contiguous memory. A row with nothing left takes no column: with ``p`` readings used, the
+post-array has ``p`` columns of ``S`` and ``K`` and then ``n`` of ``L'``.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from pyroda.accel.kalman_jit import TINY, Array, add_product, fill, subroutine, unsigned
+from pyroda.ops.kalman import FLAT, ROUND_OFF_ENTRY, ROUND_OFF_ROW, SETTLED_DIAGONAL, SETTLED_ROW
+
+MISSING = -1
+REDUNDANT = -2
+
+
+class Matrices(NamedTuple):
+    """The first four fields of a ``LinearSystem``, or their gradients."""
+
+    transition: Array
+    process_root: Array
+    observation: Array
+    observation_root: Array
+
+
+class Workspace(NamedTuple):
+    """A factorisation and its scratch space. ``w = n + k + m`` is the number of noises."""
+
+    array: Array  #: ``(w, m + n + tracked)``: readings, states, then leading rows of Theta
+    columns: Array  #: ``(m,)``: each reading's pivot column, or MISSING or REDUNDANT
+    variance: Array  #: ``(m + n,)``: forecast variances of the readings and states
+    magnitude: Array  #: ``(w, m + n)``: size of the terms that were summed into each entry
+    inherited: Array  #: ``(m + n,)``: the same for a whole row, from the previous root alone
+    reflector: Array  #: ``(w,)``
+    products: Array  #: ``(m + n + tracked,)``
+    active: Array  #: ``(w,)``: the columns that a reflection touches
+    transition: Array  #: ``(n, n)``, transposed
+    observation: Array  #: ``(n, m)``, transposed
+    states: Array  #: ``(n + k, n)``: the predicted root
+    readings: Array  #: ``(n + k, m)``: ``H`` times the predicted root
+
+
+def make_workspace(n: int, k: int, m: int, tracked: int) -> Workspace:
+    """Room to factor one step while keeping the first ``tracked`` rows of Theta."""
+    width = n + k + m
+    return Workspace(
+        np.empty((width, m + n + tracked)),
+        np.empty(m, np.int64),
+        np.empty(m + n),
+        np.empty((width, m + n)),
+        np.empty(m + n),
+        np.empty(width),
+        np.empty(m + n + tracked),
+        np.empty(width, np.uint64),
+        np.empty((n, n)),
+        np.empty((n, m)),
+        np.empty((n + k, n)),
+        np.empty((n + k, m)),
+    )
+
+
+@subroutine
+def reflect(
+    array: Array, row: int, column: int, reflector: Array, products: Array, active: Array
+) -> int:
+    """Gather what ``row`` has from ``column`` on into ``column``, and update the later rows.
+
+    Returns the column that was swapped in as the pivot, or -1 if the row had nothing.
+    """
+    i, j, one = unsigned(row), unsigned(column), unsigned(1)
+    width, rows = unsigned(array.shape[0]), unsigned(array.shape[1])
+    pivot, largest = j, 0.0
+    for c in range(j, width):
+        if abs(array[c, i]) > largest:
+            pivot, largest = c, abs(array[c, i])
+    if largest < TINY:
+        for c in range(j, width):
+            array[c, i] = 0.0
+        return -1
+
+    head = array[pivot, i]
+    array[pivot, i] = array[j, i]
+    for r in range(i + one, rows):
+        value = array[pivot, r]
+        array[pivot, r] = array[j, r]
+        array[j, r] = value
+        products[r] = value
+    inverse, total, count = 1.0 / head, 1.0, unsigned(0)
+    for c in range(j + one, width):
+        ratio = array[c, i] * inverse
+        array[c, i] = 0.0
+        reflector[c] = ratio
+        total += ratio * ratio
+        active[count] = c
+        count += unsigned(ratio != 0.0)
+    norm = math.sqrt(total)
+    array[j, i] = largest * norm
+    shrink, weight = 1.0 / (1.0 + norm), (1.0 + norm) / norm
+
+    # Two columns a pass halve the traffic to ``products``; an odd one out pairs with zero.
+    for pair in range((count + one) >> one):
+        c = active[pair + pair]
+        d = active[min(pair + pair + one, count - one)]
+        a, b = reflector[c] * shrink, reflector[d] * shrink if d != c else 0.0
+        for r in range(i + one, rows):
+            products[r] = products[r] + a * array[c, r] + b * array[d, r]
+    for position in range(count):
+        c = active[position]
+        a = reflector[c] * shrink * weight
+        for r in range(i + one, rows):
+            array[c, r] -= a * products[r]
+    sign = -1.0 if head > 0.0 else 1.0
+    for r in range(i + one, rows):
+        array[j, r] = sign * (array[j, r] - weight * products[r])
+    return np.int64(pivot)  # type: ignore[return-value]
+
+
+@subroutine
+def has_settled(new: Array, old: Array) -> bool:
+    """Whether the transposed root in the first ``n`` rows of ``new`` equals ``old``, ``(n, n)``."""
+    for i in range(old.shape[0]):
+        if not abs(new[i, i] - old[i, i]) <= SETTLED_DIAGONAL * old[i, i]:
+            return False
+        size, change = 0.0, 0.0
+        for j in range(i + 1):
+            size = max(size, abs(old[j, i]))
+            change = max(change, abs(new[j, i] - old[j, i]))
+        if change > SETTLED_ROW * size:
+            return False
+    return True
+
+
+@subroutine
+def is_noise_free(observation_root: Array, i: int) -> bool:
+    """Whether reading ``i`` has no noise of its own."""
+    size = 0.0
+    for j in range(observation_root.shape[1]):
+        size = max(size, abs(observation_root[i, j]))
+    return bool(abs(observation_root[i, i]) <= ROUND_OFF_ROW * size)
+
+
+@subroutine
+def _start_magnitudes(root: Array, work: Workspace) -> None:
+    """The pre-array again, with every term taken positive."""
+    magnitude, inherited = work.magnitude, work.inherited
+    n, m = work.observation.shape
+    for r in range(m + n):
+        inherited[r] = 0.0
+    for c in range(magnitude.shape[0]):
+        for r in range(m + n):
+            magnitude[c, r] = abs(work.array[c, r])
+        if c < n:
+            for j in range(n):
+                for i in range(n):
+                    term = abs(root[c, j] * work.transition[j, i])
+                    magnitude[c, m + i] = max(magnitude[c, m + i], term)
+        for j in range(n):
+            for i in range(m):
+                term = magnitude[c, m + j] * abs(work.observation[j, i])
+                magnitude[c, i] = max(magnitude[c, i], term)
+        if c < n:
+            for i in range(m):
+                inherited[i] = max(inherited[i], magnitude[c, i])
+
+
+@subroutine
+def _reflect_magnitudes(work: Workspace, row: int, column: int, pivot: int) -> None:
+    """Follow the last reflection. Maxima stand for sums, whose bounds would grow exponentially."""
+    magnitude, reflector = work.magnitude, work.reflector
+    width, rows = magnitude.shape
+    for r in range(row, rows):
+        size = magnitude[pivot, r]
+        magnitude[pivot, r] = magnitude[column, r]
+        for c in range(column + 1, width):
+            size = max(size, magnitude[c, r] * abs(reflector[c]))
+        magnitude[column, r] = size
+        if r > row:
+            # A reading that was mostly cancelled hands its own error on to the later rows.
+            share = 0.0
+            if row < work.columns.shape[0]:
+                share = abs(work.array[column, r]) / work.array[column, row] / 64.0
+            for c in range(column + 1, width):
+                mixed = max(size * abs(reflector[c]), share * magnitude[c, row])
+                magnitude[c, r] = max(magnitude[c, r], mixed)
+
+
+@subroutine
+def _drop_if_redundant(work: Workspace, observation_root: Array, row: int, column: int) -> bool:
+    """Whether only round-off is left of a reading; if so, take that out of the states too."""
+    array, magnitude = work.array, work.magnitude
+    n, m = work.observation.shape
+    by_entry, by_row = True, True
+    for c in range(column, array.shape[0]):
+        by_entry &= abs(array[c, row]) <= ROUND_OFF_ENTRY * magnitude[c, row]
+        by_row &= abs(array[c, row]) <= ROUND_OFF_ROW * work.inherited[row]
+    if not (by_entry or by_row):
+        return False
+    for j in range(m):
+        if observation_root[row, j] != 0.0:
+            return True
+    # Left in place, it would outlast the variances that it is now small beside.
+    for c in range(column, array.shape[0]):
+        state, largest = 0, 0.0
+        for j in range(n):
+            term = abs(work.observation[j, row]) * magnitude[c, m + j]
+            if term > largest:
+                state, largest = j, term
+        if largest > 0.0:
+            array[c, m + state] -= array[c, row] / work.observation[state, row]
+    return True
+
+
+@subroutine
+def factor(
+    matrices: Matrices,
+    series: int,
+    index: int,
+    present: Array,
+    root: Array,
+    exact: bool,
+    work: Workspace,
+) -> int:
+    """Factor one step into ``work`` and return the number of readings used.
+
+    ``present`` is ``(m,)``, ``root`` is the previous filtered root, transposed, and ``exact``
+    says whether the series has a noise-free reading at any step.
+    """
+    transition = matrices.transition[series % len(matrices.transition), index]
+    process_root = matrices.process_root[series % len(matrices.process_root), index]
+    observation = matrices.observation[series % len(matrices.observation), index]
+    observation_root = matrices.observation_root[series % len(matrices.observation_root), index]
+    array, states, readings = work.array, work.states, work.readings
+    n, k = process_root.shape
+    m, width = len(observation), len(array)
+    first_state = unsigned(m)
+
+    fill(array, 0.0)
+    fill(states, 0.0)
+    fill(readings, 0.0)
+    for i in range(n):
+        for j in range(n):
+            work.transition[i, j] = transition[j, i]
+        for j in range(m):
+            work.observation[i, j] = observation[j, i]
+        for j in range(k):
+            states[n + j, i] = process_root[i, j]
+    add_product(states[:n], root, work.transition)
+    add_product(readings, states, work.observation)
+    for c in range(n + k):
+        for i in range(m):
+            array[c, i] = readings[c, i]
+        for i in range(n):
+            array[c, first_state + unsigned(i)] = states[c, i]
+    for i in range(m):
+        for j in range(m):
+            array[n + k + j, i] = observation_root[i, j]
+    for c in range(array.shape[1] - m - n):
+        array[c, m + n + c] = 1.0
+    for i in range(m + n):
+        total = 0.0
+        for c in range(width):
+            total += array[c, i] * array[c, i]
+        work.variance[i] = total
+    careful = exact
+    for i in range(m):
+        careful |= work.variance[i] > FLAT * observation_root[i, i] ** 2 > 0.0
+    if careful:
+        _start_magnitudes(root, work)
+
+    column = np.int64(0)
+    used = column
+    for row in range(m + n):
+        if row < m:
+            work.columns[row] = REDUNDANT if present[row] else MISSING
+            if not present[row]:
+                continue
+            if exact and is_noise_free(observation_root, row):
+                if _drop_if_redundant(work, observation_root, row, column):
+                    continue
+        elif careful:
+            for c in range(used, width):
+                if abs(array[c, row]) <= ROUND_OFF_ENTRY * work.magnitude[c, row]:
+                    array[c, row] = 0.0
+        pivot = reflect(array, row, column, work.reflector, work.products, work.active)
+        if pivot < 0:
+            continue
+        if careful:
+            _reflect_magnitudes(work, row, column, pivot)
+        if row < m:
+            work.columns[row] = column
+            used += 1
+        column += 1
+    return used  # type: ignore[return-value]

@@ -1,0 +1,204 @@
+"""Solve a ``LinearSystem``: pick Numba or torch, and attach derivatives.
+
+Values always come from the square-root pass, in float64, and are returned in the dtype of the
+readings. First derivatives of the log-likelihoods come from the Numba adjoint when Numba ran; all
+others come from the covariance-form twin.
+
+Failure is a value. From the step at which a series overflows the dtype, its log-likelihoods and
+moments are NaN, as are all its smoothed moments and draws. A step whose noise-free reading
+contradicts what is known exactly has a log-likelihood of ``-inf``, and that reading is left out.
+"""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from pyroda.ops import kalman_smoother
+from pyroda.ops.kalman import LinearSystem, Moments
+from pyroda.ops.kalman_twin import find_disagreement, twin_moments
+
+if TYPE_CHECKING:
+    from pyroda.accel.kalman import FilterPass
+
+__all__ = ["Moments", "log_likelihoods", "moments", "sample_paths"]
+
+#: Beyond this many states plus readings, blocked LAPACK beats the loops.
+_NUMBA_MAX_ROWS = 128
+#: Where the floating fields are in a ``LinearSystem``.
+_FLOATING = (0, 1, 2, 3, 5, 6, 7)
+
+
+class _Request(NamedTuple):
+    fast: bool
+    marginals: bool = False
+    smooth: bool = False
+    covariances: bool = False
+
+
+def _check(system: LinearSystem) -> None:
+    """The kernels do not check bounds, so a malformed system must not reach them."""
+    size, num_steps, n = system.drift.shape
+    num_sets, k, m = (
+        system.transition.shape[1],
+        system.process_root.shape[-1],
+        system.bias.shape[-1],
+    )
+    shapes = [(num_sets, n, n), (num_sets, n, k), (num_sets, m, n), (num_sets, m, m)]
+    for name, matrix, shape in zip(system._fields, system, shapes, strict=False):
+        if matrix.shape not in ((1, *shape), (size, *shape)):
+            raise ValueError(f"{name} has shape {tuple(matrix.shape)}, not {(size, *shape)}.")
+    for name in ("bias", "readings", "present"):
+        if (found := tuple(getattr(system, name).shape)) != (size, num_steps, m):
+            raise ValueError(f"{name} has shape {found}, not {(size, num_steps, m)}.")
+    if system.which.shape != (num_steps,):
+        raise ValueError(f"which has shape {tuple(system.which.shape)}, not {(num_steps,)}.")
+    if num_steps:
+        lowest, highest = torch.aminmax(system.which)
+        if int(lowest) < 0 or int(highest) >= num_sets:
+            raise ValueError(f"which must lie in range({num_sets}).")
+
+
+def _run_numba(system: LinearSystem, *, fast: bool, keep: bool) -> "FilterPass | None":
+    """The forward pass in Numba, or None where torch is to be used."""
+    rows = system.drift.shape[-1] + system.bias.shape[-1]
+    if not (fast and system.readings.is_cpu and rows <= _NUMBA_MAX_ROWS):
+        return None
+    from pyroda.accel.kalman import FilterPass  # Importing Numba is slow.
+
+    return FilterPass(system, keep=keep)
+
+
+def _evaluate(
+    system: LinearSystem, request: _Request, forward: "FilterPass | None", used: Tensor | None
+) -> tuple[Tensor, ...]:
+    """The leading fields of ``Moments`` that were asked for, in float64."""
+    if not request.marginals:
+        if forward is None:
+            return (kalman_smoother.log_likelihoods(system, used),)
+        return (forward.log_likelihoods(),)
+    smooth, covariances = request.smooth, request.covariances
+    if forward is None:
+        result = kalman_smoother.moments(system, smooth=smooth, covariances=covariances, used=used)
+    else:
+        result = forward.moments(smooth=smooth, covariances=covariances)
+    return tuple(field for field in result if field is not None)
+
+
+def _twin_gradients(
+    ctx: Any, system: LinearSystem, reference: dict[str, Tensor], cotangents: dict[str, Tensor]
+) -> list[Tensor | None]:
+    """Gradients in the fields of ``system``, themselves differentiable under ``create_graph``."""
+    create_graph = torch.is_grad_enabled()
+    wanted = ctx.needs_input_grad[1:]
+    smooth = ctx.request.smooth and not cotangents.keys().isdisjoint(
+        ("mean", "variance", "covariance")
+    )
+    last_root = reference["last_root"] if "last_root" in cotangents else None
+    used = ctx.used if ctx.forward_pass is None else ctx.forward_pass.used()
+    with torch.enable_grad():
+        # Aliases keep the fields apart when one is another, or was computed from another.
+        system = LinearSystem(*(field.view_as(field) for field in system))
+        twin = twin_moments(system, used, smooth=smooth, last_root=last_root)
+    with torch.no_grad():
+        name = find_disagreement(system, twin, reference, cotangents)
+    if name is not None:
+        raise RuntimeError(
+            f"Cannot differentiate this Kalman result: the covariance form that supplies its "
+            f"derivatives has lost the accuracy of {name!r}. The usual cause is a prior variance "
+            "many orders of magnitude above the noise, so narrow the prior. The values themselves "
+            "are accurate, as is the first derivative of the log-likelihood on the Numba path."
+        )
+    names = [name for name in cotangents if getattr(twin, name).requires_grad]
+    if not names:
+        return [None] * len(system)
+    found = iter(
+        torch.autograd.grad(
+            [getattr(twin, name) for name in names],
+            [field for field, needed in zip(system, wanted, strict=True) if needed],
+            [cotangents[name] for name in names],
+            create_graph=create_graph,
+            allow_unused=True,
+        )
+    )
+    return [next(found) if needed else None for needed in wanted]
+
+
+class _Solve(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, request: _Request, *fields: Tensor) -> tuple[Tensor, ...]:
+        system = LinearSystem(*fields)
+        ctx.request = request
+        ctx.forward_pass = _run_numba(system, fast=request.fast, keep=True)
+        ctx.used = torch.empty_like(system.present) if ctx.forward_pass is None else None
+        outputs = _evaluate(system, request, ctx.forward_pass, ctx.used)
+        ctx.save_for_backward(*fields, *outputs)
+        ctx.set_materialize_grads(False)
+        return outputs
+
+    @staticmethod
+    def backward(ctx: Any, *incoming: Tensor | None) -> tuple[Tensor | None, ...]:
+        saved, count = ctx.saved_tensors, len(LinearSystem._fields)
+        system = LinearSystem(*saved[:count])
+        named = zip(Moments._fields, incoming, strict=False)
+        cotangents = {name: value for name, value in named if value is not None}
+        gradients: list[Tensor | None] = [None] * count
+        if not cotangents or system.which.numel() == 0:
+            return None, *gradients
+        only_likelihood = cotangents.keys() == {"log_likelihoods"}
+        if only_likelihood and ctx.forward_pass is not None and not torch.is_grad_enabled():
+            found = ctx.forward_pass.adjoint(cotangents["log_likelihoods"])
+            for position, gradient in zip(_FLOATING, found, strict=True):
+                gradients[position] = gradient
+            return None, *gradients
+        reference = dict(zip(Moments._fields, saved[count:], strict=False))
+        return None, *_twin_gradients(ctx, system, reference, cotangents)
+
+
+def _solve(system: LinearSystem, request: _Request) -> list[Tensor]:
+    _check(system)
+    if torch.is_grad_enabled() and any(field.requires_grad for field in system):
+        outputs = _Solve.apply(request, *system)
+    else:
+        forward = _run_numba(system, fast=request.fast, keep=request.marginals)
+        outputs = _evaluate(system, request, forward, None)
+    return [output.to(system.readings.dtype) for output in outputs]
+
+
+def log_likelihoods(system: LinearSystem, *, fast: bool) -> Tensor:
+    """``(B, T)``: the log density of each step's readings, given the earlier ones.
+
+    ``fast`` allows Numba, which is used on the CPU for all but large systems.
+    """
+    return _solve(system, _Request(fast))[0]
+
+
+def moments(
+    system: LinearSystem, *, smooth: bool, covariances: bool = False, fast: bool
+) -> Moments:
+    """Filtered or smoothed marginals and one-step forecasts, all differentiable."""
+    return Moments(*_solve(system, _Request(fast, True, smooth, covariances)))
+
+
+@torch.no_grad()
+def sample_paths(
+    system: LinearSystem,
+    num_samples: int,
+    normal: Callable[[tuple[int, ...]], Tensor],
+    *,
+    fast: bool,
+) -> Tensor:
+    """``(num_samples, B, T, n)``: joint smoothing draws, without gradients.
+
+    ``normal(shape)`` is called once for standard normals. The draws do not depend on ``fast``.
+    """
+    _check(system)
+    size, num_steps, m = system.readings.shape
+    noise = normal((size, num_steps, system.process_root.shape[-1] + m, num_samples))
+    forward = _run_numba(system, fast=fast, keep=True)
+    if forward is None:
+        paths = kalman_smoother.sample_paths(system, noise.to(system.readings.device))
+    else:
+        paths = forward.sample_paths(noise)
+    return paths.to(system.readings.dtype).contiguous()
