@@ -1,0 +1,1 @@
+"""Models, oracles and comparisons that the tests share."""
