@@ -58,6 +58,9 @@ def measure(
         for index, contestant in enumerate(row.contestants):
             answer_path = folder / f"answer{index}.npz"
             environment = dict(os.environ)
+            if contestant.environment is not None:
+                # On matrices this small, the peers' OpenBLAS loses time by using threads.
+                environment.setdefault("OPENBLAS_NUM_THREADS", "1")
             if not keep_caches:
                 environment |= {name: str(folder / f"{name}{index}") for name in CACHE_VARIABLES}
             command = [interpreter(contestant, peers), "-m", "benchmarks.worker"]
