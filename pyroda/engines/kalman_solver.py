@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 __all__ = ["Moments", "log_likelihoods", "moments", "sample_paths"]
 
 #: Beyond this many states plus readings, blocked LAPACK beats the loops.
-_NUMBA_MAX_ROWS = 128
+_NUMBA_MAX_ROWS = 256
 #: Where the floating fields are in a ``LinearSystem``.
 _FLOATING = (0, 1, 2, 3, 5, 6, 7)
 

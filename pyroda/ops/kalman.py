@@ -15,9 +15,11 @@ from torch import Tensor
 SETTLED_ROW = 1e-14
 #: ... and of its diagonal, which may be all that is left of a row beside a flat prior.
 SETTLED_DIAGONAL = 1e-10
-#: An entry is round-off at this fraction of the terms that were summed to make it ...
+#: An entry is round-off at this fraction of the terms that were summed to make it.
 ROUND_OFF_ENTRY = 2.0**-40
-#: ... or, more strictly, of the largest terms anywhere in its row.
+#: A reading is redundant if every entry is below this, which allows for earlier steps' errors, ...
+REDUNDANT_ENTRY = 2.0**-30
+#: ... or below this fraction of the largest terms anywhere in its row.
 ROUND_OFF_ROW = 2.0**-48
 #: Round-off is also told from variance while a forecast's variance is this many times its noise's.
 FLAT = 1e12

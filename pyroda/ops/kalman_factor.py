@@ -11,7 +11,7 @@ noise, and a remainder that nothing later depends on. No covariance is formed, s
 inverted. Pivoting on each row's largest entry keeps small entries accurate beside a flat prior.
 
 So that every series has the same shapes, ``m`` more columns give a unit pivot to each reading that
-is left out, which makes ``w = n + k + 2 m`` columns in all.
+is left out. That makes ``w = n + k + 2 m`` columns, and ``n`` more when factoring row by row.
 """
 
 from typing import NamedTuple
@@ -19,7 +19,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from pyroda.ops.kalman import FLAT, ROUND_OFF_ENTRY, ROUND_OFF_ROW, SETTLED_DIAGONAL, SETTLED_ROW
+from pyroda.ops.kalman import (
+    FLAT,
+    REDUNDANT_ENTRY,
+    ROUND_OFF_ENTRY,
+    ROUND_OFF_ROW,
+    SETTLED_DIAGONAL,
+    SETTLED_ROW,
+)
 
 _TINY = torch.finfo(torch.float64).tiny
 
@@ -132,11 +139,12 @@ def _triangularise_carefully(
     inherited = _largest(magnitude[:, :m, :n])
     basis = torch.eye(tracked, width, dtype=array.dtype, device=array.device)
     array = torch.cat([array, basis.expand(size, -1, -1)], 1)
+    array, magnitude = (torch.nn.functional.pad(part, (0, n)) for part in (array, magnitude))
     suspect, used = is_noise_free(observation_root) & present, present.clone()
 
     for row in range(m):
         rest = array[:, row, row:]
-        by_entry = (rest.abs() <= ROUND_OFF_ENTRY * magnitude[:, row, row:]).all(-1)
+        by_entry = (rest.abs() <= REDUNDANT_ENTRY * magnitude[:, row, row:]).all(-1)
         by_row = _largest(rest) <= ROUND_OFF_ROW * inherited[:, row]
         redundant = suspect[:, row] & (by_entry | by_row)
         if redundant.any():
@@ -157,7 +165,11 @@ def _triangularise_carefully(
     for row in range(m, rows):
         round_off = array[:, row, m:].abs() <= ROUND_OFF_ENTRY * magnitude[:, row, m:]
         array[:, row, m:].masked_fill_(round_off & careful.unsqueeze(-1), 0.0)
+        # A state with nothing left takes an empty column, leaving the others to be reflected.
+        spare, empty = width + row - m, _largest(array[:, row, row:]) < _TINY
+        array[:, row, spare] = empty
         _reflect(array, magnitude, row, False)
+        array[:, row, row].masked_fill_(empty, 0.0)
     return array[:, :rows, :rows], array[:, rows:], used
 
 

@@ -79,7 +79,8 @@ def moments(
     if smooth:
         for field in (*fields[:2], *dense[:1]):
             field[failed] = math.nan
-    return Moments(values, *fields, last_root.masked_fill(failed[:, None, None], math.nan), *dense)
+    fields += [last_root.masked_fill(failed[:, None, None], math.nan), *dense]
+    return Moments(values, *fields)
 
 
 def sample_paths(system: LinearSystem, noise: Tensor) -> Tensor:

@@ -90,7 +90,7 @@ def twin_moments(
     values, *stacked = (torch.stack(column, 1) for column in zip(*rows, strict=True))
     means, dense = stacked[::2], stacked[1::2]
     marginals = [part for pair in zip(means, map(_diagonal, dense), strict=True) for part in pair]
-    return Moments(values, *marginals, root, *dense)
+    return Moments._make([values, *marginals, root, *dense])
 
 
 def _zero_levels(system: LinearSystem, reference: Moments) -> tuple[Tensor, Tensor]:

@@ -1,0 +1,1 @@
+"""Compiled kernels, each equal to a plain version."""

@@ -1,0 +1,96 @@
+"""What all engines share: options, requirements on the model, and the way to a ``Posterior``."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+from pyroda.errors import ModelError, warn
+from pyroda.model.program import is_hidden
+from pyroda.model.state_space import StateSpace
+from pyroda.model.traits import Check
+from pyroda.options import Switch, check_switch
+from pyroda.results.posterior import Outline, Posterior
+
+Model = Callable[..., Any]
+ENGINES: list[type[Engine]] = []
+
+
+class Engine:
+    """An inference method for state-space models.
+
+    Args:
+        compile: Whether to run compiled code. It changes speed only. "auto" compiles when
+            that is likely to pay.
+        progress: Whether to show a progress bar. "auto" shows one for long interactive runs.
+    """
+
+    # What a model must satisfy. Declaring them lists the class among the engines to suggest.
+    _requirements: ClassVar[tuple[Check, ...]]
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        if hasattr(cls, "_requirements") and not cls.__name__.startswith("_"):
+            ENGINES.append(cls)
+
+    def __init__(self, *, compile: Switch = "auto", progress: Switch = "auto") -> None:
+        self.compile = check_switch("compile", compile)
+        self.progress = check_switch("progress", progress)
+        self._said: set[str] = set()
+
+    def run(self, model: Model, /, *args: Any, **kwargs: Any) -> Posterior:
+        """Infer the states of ``model(*args, **kwargs)``."""
+        raise NotImplementedError
+
+    @property
+    def _name(self) -> str:
+        return type(self).__name__
+
+    @classmethod
+    def _obstacle(cls, space: StateSpace) -> str | None:
+        """Why this engine cannot run the model, or None."""
+        return next(filter(None, (check(space) for check in cls._requirements)), None)
+
+    def _say_once(self, message: str | None) -> None:
+        if message is not None and message not in self._said:
+            self._said.add(message)
+            warn(message)
+
+    def _require(self, space: StateSpace) -> None:
+        self._say_once(space.recording.fallback)
+        if (obstacle := self._obstacle(space)) is not None:
+            raise self._refusal(space, obstacle)
+
+    def _refusal(self, space: StateSpace, obstacle: str) -> ModelError:
+        essential = StateSpace(space.recording, dropped=None)
+        others = [engine for engine in ENGINES if engine is not type(self)]
+        able = [engine.__name__ for engine in others if engine._obstacle(essential) is None]
+        advice = f"Engines that can: {', '.join(able)}." if able else "No other engine can."
+        return ModelError(f"{self._name} cannot run this model: {obstacle}. {advice}")
+
+    def __repr__(self) -> str:
+        settings = [
+            f"{name}={value!r}"
+            for name, value in vars(self).items()
+            if not name.startswith("_") and value is not None and not _is_auto(value)
+        ]
+        return f"{self._name}({', '.join(settings)})"
+
+
+def _is_auto(value: Any) -> bool:
+    return isinstance(value, str) and value == "auto"
+
+
+def outline_of(space: StateSpace, why_dropped: str = "") -> Outline:
+    initial = {slot.name: slot for slot, _ in space.segments[0].program.outputs}
+    dropped = space.optional - space.states.slots.keys()
+    return Outline(
+        space.reported(),
+        space.reported(sensors=True),
+        {name: slot for name, slot in initial.items() if not is_hidden(name)},
+        space.first_row,
+        space.series_shape,
+        space.readings,
+        space.present,
+        {name: f"Site '{name}' was left out: {why_dropped}" for name in dropped},
+    )

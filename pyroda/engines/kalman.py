@@ -1,0 +1,134 @@
+"""The exact filter and smoother for linear Gaussian models."""
+
+from __future__ import annotations
+
+from functools import cache
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from pyroda.engines import kalman_solver
+from pyroda.engines.filter import Filter
+from pyroda.engines.progress import Progress
+from pyroda.errors import DivergenceError
+from pyroda.model import traits
+from pyroda.model.matrices import linear_system
+from pyroda.model.state_space import StateSpace
+from pyroda.model.validation import blame_inputs
+from pyroda.ops.kalman import LinearSystem
+from pyroda.options import Switch
+from pyroda.randomness import NoiseStream
+from pyroda.results.posterior import Findings
+from pyroda.results.tracks import GaussianTrack
+
+
+class KalmanFilter(Filter):
+    """The exact filter for models that are linear and Gaussian.
+
+    The matrices are found in the model's ``pyro.sample`` statements. Covariances are carried
+    as square roots in float64, so flat priors, singular noise and float32 data are safe.
+
+    Args:
+        compile: On the CPU, "auto" and True run the Numba kernel and False plain torch.
+        progress: Whether to show a progress bar.
+    """
+
+    _requirements = (
+        traits.gaussian_dynamics,
+        traits.gaussian_readings,
+        traits.linear_dynamics,
+        traits.linear_readings,
+    )
+    _why_dropped = "it is not linear and Gaussian. Use ParticleFilter, or transform sampled paths."
+    _smooth = False
+
+    def __init__(self, *, compile: Switch = "auto", progress: Switch = "auto") -> None:
+        super().__init__(compile=compile, progress=progress)
+
+    def _unreportable(self, space: StateSpace) -> frozenset[str]:
+        return traits.nonlinear_extras(space)
+
+    def _log_likelihoods(self, space: StateSpace) -> Tensor:
+        fast = self.compile is not False
+        by_step = kalman_solver.log_likelihoods(linear_system(space), fast=fast).mT
+        if (step := first_failure(by_step)) is not None:
+            raise self._failure(space, by_step, step, None)
+        return by_step
+
+    def _infer(self, space: StateSpace) -> Findings:
+        system, fast = linear_system(space), self.compile is not False
+        with Progress(self.progress, self._name, space.num_steps - space.first_row) as bar:
+            findings = solve(system, self._smooth, fast)
+            bar.advance(space.num_steps - space.first_row)
+        assert findings.log_likelihoods is not None
+        if (step := first_failure(findings.log_likelihoods)) is not None:
+            so_far = solve(_first_steps(system, step), self._smooth, fast) if step else None
+            raise self._failure(space, findings.log_likelihoods, step, so_far)
+        return findings
+
+    def _failure(
+        self, space: StateSpace, by_step: Tensor, step: int, so_far: Findings | None
+    ) -> DivergenceError:
+        blame_inputs(space, step)
+        cause = "the numbers overflowed. Check the model's stability and units"
+        if by_step[step].isneginf().any():
+            cause = (
+                "the readings are impossible under the model. A noise-free reading may "
+                "contradict what is known exactly; give it some noise"
+            )
+        return DivergenceError(
+            f"{self._name} failed at {space.where(step)}: {cause}.",
+            step - space.first_row,
+            None if so_far is None else self._wrap(space, so_far),
+        )
+
+
+class KalmanSmoother(KalmanFilter):
+    """The exact smoother for linear Gaussian models: each state given all the readings.
+
+    It also draws joint paths. The options are those of ``KalmanFilter``.
+    """
+
+    _smooth = True
+
+
+def first_failure(log_likelihoods: Tensor) -> int | None:
+    """The first step of ``(S, B)`` that is not finite."""
+    if log_likelihoods.detach().sum().isfinite():
+        return None
+    failed = ~log_likelihoods.isfinite().all(-1)
+    return int(failed.int().argmax()) if failed.any() else None
+
+
+def solve(system: LinearSystem, smooth: bool, fast: bool) -> Findings:
+    """Filter or smooth a linear system."""
+    found = kalman_solver.moments(system, smooth=smooth, fast=fast)
+
+    @cache
+    def dense() -> Any:
+        with torch.set_grad_enabled(found.mean.requires_grad):
+            return kalman_solver.moments(system, smooth=smooth, covariances=True, fast=fast)
+
+    def track(prefix: str) -> GaussianTrack:
+        return GaussianTrack(
+            getattr(found, f"{prefix}mean").transpose(0, 1),
+            getattr(found, f"{prefix}variance").transpose(0, 1),
+            lambda: getattr(dense(), f"{prefix}covariance").transpose(0, 1),
+        )
+
+    def paths(count: int, seed: int) -> Tensor:
+        noise = NoiseStream(seed, torch.float64, system.readings.device)
+        return kalman_solver.sample_paths(system, count, noise.normal, fast=fast).transpose(1, 2)
+
+    tracks = map(track, ("", "predicted_", "reading_"))
+    findings = Findings(*tracks)  # type: ignore[arg-type]
+    findings.log_likelihoods = found.log_likelihoods.mT
+    findings.paths = paths if smooth else None
+    return findings
+
+
+def _first_steps(system: LinearSystem, count: int) -> LinearSystem:
+    by_step = ("drift", "bias", "readings", "present")
+    shortened = {name: getattr(system, name)[:, :count] for name in by_step}
+    return system._replace(which=system.which[:count], **shortened)

@@ -1,0 +1,220 @@
+"""The base of filters that are a start and a step on the shared driver."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cache
+from typing import Any, Literal
+
+import torch
+from torch import Tensor
+
+from pyroda.engines.beliefs import Belief, Cloud
+from pyroda.engines.driver import Collector, Recursion, Tensors, drive, settings_key
+from pyroda.engines.filter import Filter
+from pyroda.engines.memory import require_memory
+from pyroda.engines.progress import Progress
+from pyroda.errors import DivergenceError, UnavailableError
+from pyroda.model.state_space import StateSpace
+from pyroda.model.step import Step
+from pyroda.model.validation import blame_inputs
+from pyroda.options import Switch, check_switch
+from pyroda.randomness import NoiseStream, check_seed, resolve_seed
+from pyroda.results.posterior import Findings
+from pyroda.results.tracks import GaussianTrack, Members, SampleTrack, Track
+
+Detail = Literal["likelihood", "moments", "history"]
+_SMALL_HISTORY = 2**20  # numbers
+_FORECAST_DRAWS = 2000
+
+
+@dataclass
+class Outcome:
+    """What one step of a filter gives.
+
+    Attributes:
+        carry: Handed to the next step.
+        log_likelihood: ``(B,)``.
+        forecast: Gives the mean and variance ``(B, m)`` of the readings; called only if needed.
+        diagnostics: ``(B, ...)`` tensors to report for every step.
+    """
+
+    carry: Tensors
+    log_likelihood: Tensor
+    predicted: Belief
+    filtered: Belief
+    forecast: Callable[[], tuple[Tensor, Tensor]]
+    diagnostics: Tensors = field(default_factory=dict)
+
+
+class RecursiveFilter(Filter):
+    """A filter that supplies ``_start`` and ``_advance``.
+
+    Step 0 is like any other: its transition ignores the start and draws the initial state.
+    """
+
+    _failure_advice = "Check the model's stability"
+
+    def __init__(self, *, seed: int | None = None, history: Switch = "auto", **options: Any):
+        super().__init__(**options)
+        self.seed = check_seed(seed)
+        self.history = check_switch("history", history)
+
+    def _start(self, space: StateSpace) -> Tensors:
+        raise NotImplementedError
+
+    def _advance(self, carry: Tensors, step: Step, given: Tensors) -> Outcome:
+        """One step, as a pure function. ``given`` holds the noise and the constants."""
+        raise NotImplementedError
+
+    def _noise_shapes(self, space: StateSpace) -> dict[str, tuple[int, ...]]:
+        return {}
+
+    def _constants(self, space: StateSpace) -> Tensors:
+        """Tensors that ``_advance`` needs. It may read only plain settings from ``self``."""
+        return {}
+
+    def _mode(self, space: StateSpace) -> RecursiveFilter:
+        """This engine with any plain settings added that depend on the model."""
+        return self
+
+    def _review(self, space: StateSpace, record: Tensors) -> None:
+        """Warn about anything in the diagnostics that a user should know."""
+
+    def _log_likelihoods(self, space: StateSpace) -> Tensor:
+        record = self._record(space, "likelihood", self._seed_for(space))
+        self._review(space, record)
+        return record["log_likelihood"]
+
+    def _infer(self, space: StateSpace) -> Findings:
+        size = space.num_steps * sum(tensor.numel() for tensor in self._start(space).values())
+        keep = size <= _SMALL_HISTORY if self.history == "auto" else self.history
+        seed = self._seed_for(space)
+        record = self._record(space, "history" if keep else "moments", seed)
+        self._review(space, record)
+        return self._findings(space, record, seed)
+
+    def _seed_for(self, space: StateSpace) -> int:
+        return resolve_seed(self.seed) if self._noise_shapes(space) else 0
+
+    def _record(self, space: StateSpace, detail: Detail, seed: int) -> Tensors:
+        """Run the filter and return its outputs by name, each ``(S, B, ...)``."""
+        engine, carry = self._mode(space), self._start(space)
+        if detail == "history":
+            size = 2 * space.num_steps * sum(tensor.nbytes for tensor in carry.values())
+            require_memory(size, space.device, "The history of this run", "Use history=False.")
+        recursion = Recursion(
+            lambda carry, step, given: _outputs(engine._advance(carry, step, given), detail),
+            (settings_key(engine), detail, torch.is_grad_enabled()),
+            engine._constants(space),
+            {},
+            engine._noise_shapes(space),
+        )
+        noise = NoiseStream(seed, space.dtype, space.device)
+        collector = Collector(space.num_steps)
+        progress = False if detail == "likelihood" and self.progress == "auto" else self.progress
+        with Progress(progress, self._name, space.num_steps - space.first_row) as bar:
+            for first, _, outputs in drive(space, recursion, carry, noise, self.compile):
+                collector.add(outputs)
+                if not outputs["healthy"].all():
+                    step = first + int(outputs["healthy"].all(-1).int().argmin())
+                    raise self._failure(space, collector, step, seed)
+                bar.advance(collector.filled - max(first, space.first_row))
+        return collector.result()
+
+    def _failure(
+        self, space: StateSpace, collector: Collector, step: int, seed: int
+    ) -> DivergenceError:
+        record = collector.result(step)
+        state = record["mean"][-1] if step and "mean" in record else None
+        blame_inputs(space, step, state)
+        so_far = None
+        if step and "mean" in record:
+            so_far = self._wrap(space, RecursiveFilter._findings(self, space, record, seed))
+        return DivergenceError(
+            f"{self._name} failed at {space.where(step)}: {self._failure_advice}.",
+            step - space.first_row,
+            so_far,
+        )
+
+    def _findings(self, space: StateSpace, record: Tensors, seed: int) -> Findings:
+        @cache
+        def history() -> Tensors:
+            if "members" in record or "covariance" in record:
+                return record
+            return self._replay(space, record, seed)
+
+        def track(prefix: str) -> Track:
+            moments = record[f"{prefix}mean"], record[f"{prefix}variance"]
+            if "members" in self._start(space):
+                return SampleTrack(*moments, lambda: _members(history(), prefix))
+            return GaussianTrack(*moments, lambda: history()[f"{prefix}covariance"])
+
+        predicted = track("predicted_")
+        diagnostics = {
+            name.removeprefix("diagnostic "): value[space.first_row :].reshape(
+                max(len(value) - space.first_row, 0), *space.series_shape, *value.shape[2:]
+            )
+            for name, value in record.items()
+            if name.startswith("diagnostic ")
+        }
+        forecasts = self._forecasts(space, record, predicted, seed)
+        log_likelihoods = record["log_likelihood"]
+        return Findings(track(""), predicted, forecasts, log_likelihoods, None, diagnostics)
+
+    def _forecasts(self, space: StateSpace, record: Tensors, predicted: Track, seed: int) -> Track:
+        """The one-step forecasts of the readings."""
+
+        def draws() -> Members:
+            sample = predicted.members()
+            assert sample is not None
+            return _draw_readings(space, Cloud(*sample), seed)
+
+        return SampleTrack(record["reading_mean"], record["reading_variance"], draws)
+
+    def _replay(self, space: StateSpace, record: Tensors, seed: int) -> Tensors:
+        """Run again with the same noise, this time keeping the history."""
+        if self.history is not False and len(record["mean"]) == space.num_steps:
+            with torch.set_grad_enabled(record["mean"].requires_grad):
+                again = self._record(space, "history", seed)
+            slack = 1e-3 * record["variance"].sqrt() + 1e-5 * record["mean"].abs()
+            if not ((again["mean"] - record["mean"]).abs() > slack).any():
+                return again
+        raise UnavailableError(
+            "Quantiles, covariances and members need the history of the run, which was not kept "
+            f"and cannot be reproduced. Use {self._name}(..., history=True)."
+        )
+
+
+def _outputs(outcome: Outcome, detail: Detail) -> tuple[Tensors, Tensors]:
+    outputs = {"log_likelihood": outcome.log_likelihood}
+    outputs |= {f"diagnostic {name}": value for name, value in outcome.diagnostics.items()}
+    healthy = outcome.log_likelihood.isfinite()
+    if detail != "likelihood":
+        for prefix, belief in (("", outcome.filtered), ("predicted_", outcome.predicted)):
+            outputs[f"{prefix}mean"], outputs[f"{prefix}variance"] = belief.moments()
+            if detail == "history":
+                outputs |= {prefix + name: value for name, value in belief.history().items()}
+        outputs["reading_mean"], outputs["reading_variance"] = outcome.forecast()
+        healthy = healthy & (outputs["mean"] + outputs["variance"]).isfinite().all(-1)
+    return outcome.carry, outputs | {"healthy": healthy}
+
+
+def _members(record: Tensors, prefix: str) -> Members:
+    return record[f"{prefix}members"], record.get(f"{prefix}weights")
+
+
+def _draw_readings(space: StateSpace, predicted: Cloud, seed: int) -> Members:
+    """Readings drawn from the predicted members, several from each if they are few."""
+    copies = math.ceil(_FORECAST_DRAWS / predicted.members.shape[2])
+    width = space.num_steps * space.num_series * space.sensors.size
+    copies = max(1, min(copies, 2**24 // (width * predicted.members.shape[2])))
+    noise, drawn = NoiseStream(seed + 1, space.dtype, space.device), []
+    for number, members in enumerate(predicted.members):
+        step, members = space.step_at(number), members.repeat(1, copies, 1)
+        white = noise.normal((*members.shape[:2], space.sensors.size))
+        drawn.append(step.each(step.draw_readings, members, white))
+    weights = predicted.weights
+    return torch.stack(drawn), None if weights is None else weights.repeat(1, 1, copies) / copies

@@ -1,0 +1,1 @@
+"""Turns a Pyro program into one ``StateSpace`` and finds its structure."""

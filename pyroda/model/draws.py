@@ -1,0 +1,138 @@
+"""Each latent site as a pure function of standard normal noise.
+
+Where a distribution has no such form, the noise seeds its own sampler. Either way a run
+depends on its noise alone, which is what makes it repeat whether compiled or not.
+"""
+
+from __future__ import annotations
+
+import zlib
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch import distributions as td
+
+from pyroda.model.laws import Law, behaves_as, describe, valid_arguments
+from pyroda.model.opaque import opaque_call
+from pyroda.randomness import seeded
+
+_INVERTIBLE = (td.Uniform, td.Exponential, td.Laplace, td.Cauchy, td.HalfNormal, td.HalfCauchy)
+_SAMPLERS = ("sample", "rsample")
+
+
+def shift_and_scale(loc: Tensor, scale: Tensor, noise: Tensor) -> Tensor:
+    return torch.addcmul(loc, scale, noise)
+
+
+def shift_and_mix(loc: Tensor, root: Tensor, noise: Tensor) -> Tensor:
+    return loc + (root @ noise if noise.dim() == 1 else (root @ noise.unsqueeze(-1)).squeeze(-1))
+
+
+def draw(law: Law, noise: Tensor, *tensors: Tensor) -> Tensor:
+    """A draw from any law, as a real tensor of the site's shape."""
+    return _from_noise(law.build(tensors), noise)
+
+
+def to_integer(value: Tensor) -> Tensor:
+    return value.long()
+
+
+def noise_shape(fn: Any) -> tuple[int, ...]:
+    """The shape of the noise that a draw from ``fn`` takes."""
+    fn = _root_of(fn)
+    gaussian = behaves_as(fn, td.MultivariateNormal, _SAMPLERS)
+    return tuple(fn.batch_shape + fn.event_shape if gaussian else fn.batch_shape)
+
+
+def has_noise_map(fn: Any) -> bool:
+    """Whether a draw is a continuous function of its noise."""
+    kinds = (td.Normal, td.MultivariateNormal, *_INVERTIBLE)
+    return any(behaves_as(_root_of(fn), kind, _SAMPLERS) for kind in kinds)
+
+
+def _is_wrapper(fn: Any) -> bool:
+    return isinstance(fn, td.Independent) or behaves_as(fn, td.TransformedDistribution, _SAMPLERS)
+
+
+def _root_of(fn: Any) -> Any:
+    while _is_wrapper(fn):
+        fn = fn.base_dist
+    return fn
+
+
+def _from_noise(fn: Any, noise: Tensor) -> Tensor:
+    if _is_wrapper(fn):
+        value = _from_noise(fn.base_dist, noise)
+        for transform in getattr(fn, "transforms", ()):
+            value = transform(value)
+        return value
+    if behaves_as(fn, td.Normal, _SAMPLERS):
+        return shift_and_scale(fn.loc, fn.scale, noise)
+    if behaves_as(fn, td.MultivariateNormal, _SAMPLERS):
+        return shift_and_mix(fn.loc, fn.scale_tril, noise)
+    if has_noise_map(fn):
+        return fn.icdf(_uniform(noise))
+    if behaves_as(fn, td.Bernoulli, _SAMPLERS):
+        return (_uniform(noise) < fn.probs).to(noise.dtype)
+    if behaves_as(fn, td.Categorical, _SAMPLERS):
+        cumulative = fn.probs.cumsum(-1)
+        passed = cumulative[..., :-1] <= _uniform(noise).unsqueeze(-1) * cumulative[..., -1:]
+        return passed.sum(-1).to(noise.dtype)
+    law, tensors = describe(fn)
+    return opaque_call(OwnSampler(law), noise, *tensors)
+
+
+def _uniform(noise: Tensor) -> Tensor:
+    margin = torch.finfo(noise.dtype).eps
+    return torch.special.ndtr(noise).clamp(margin, 1 - margin)
+
+
+@dataclass(frozen=True)
+class OwnSampler:
+    """Runs a distribution's own sampler on the whole ensemble."""
+
+    law: Law
+
+    def __call__(self, lead: tuple[int, ...], inputs: Sequence[Tensor]) -> Tensor:
+        noise, *tensors = inputs
+        count, rank = torch.Size(lead).numel(), len(lead)
+        tensors = [tensor.reshape(count, *tensor.shape[rank:]) for tensor in tensors]
+        seed = zlib.crc32(noise.detach().reshape(-1)[:4].cpu().numpy().tobytes())
+        with seeded(seed, noise.device):
+            return self._sample(count, tensors).to(noise).reshape(lead + self.law.shape)
+
+    def _sample(self, count: int, tensors: list[Tensor]) -> Tensor:
+        batch_shape = self.law.batch_shape
+        # One batched distribution is right only if every tensor spans the batch dimensions.
+        if not all(tensor.shape[1 : 1 + len(batch_shape)] == batch_shape for tensor in tensors):
+            members = ([tensor[i] for tensor in tensors] for i in range(count))
+            return torch.stack([self._sample_one(member) for member in members])
+        valid = valid_arguments(self.law.build(tensors, (count,)))
+        if valid is not None and not valid.all():
+            # The step discards members with invalid arguments; they must not crash the sampler.
+            valid = valid.reshape(count, -1).all(-1)
+            if not valid.any():
+                return torch.zeros(count, *self.law.shape)
+            stand_in = torch.where(
+                valid, torch.arange(count).to(valid.device), valid.int().argmax()
+            )
+            tensors = [tensor[stand_in] for tensor in tensors]
+        try:
+            value = _sample(self.law.build(tensors, (count,)))
+            if value.shape == (count, *self.law.shape):
+                return value
+        except (RuntimeError, ValueError, IndexError):
+            pass  # a sampler that was written for one state
+        return torch.stack([self._sample_one([t[i] for t in tensors]) for i in range(count)])
+
+    def _sample_one(self, tensors: list[Tensor]) -> Tensor:
+        fn = self.law.build(tensors)
+        valid = valid_arguments(fn)
+        return _sample(fn) if valid is None or valid.all() else torch.zeros(self.law.shape)
+
+
+def _sample(fn: Any) -> Tensor:
+    return fn.rsample() if fn.has_rsample else fn.sample()

@@ -1,0 +1,46 @@
+"""Calls that take the whole ensemble at once and that torch cannot look into.
+
+Under ``vmap`` the callee gets real batch dimensions. In compiled code it is one callback.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from pyroda import _private
+from pyroda.accel.tracing import host_call
+
+# callee(lead, tensors) gets tensors that all start with the dimensions ``lead``.
+Callee = Callable[[tuple[int, ...], Sequence[Tensor]], Tensor]
+
+
+def opaque_call(callee: Callee, *tensors: Tensor, lead: tuple[int, ...] = ()) -> Tensor:
+    """Apply ``callee``; the result takes the dtype of the first tensor."""
+    if any(_private.is_batched(tensor) for tensor in tensors):
+        return _Unbatch.apply(callee, lead, *tensors)
+    return host_call(lambda *plain: callee(lead, plain).to(plain[0].dtype), *tensors)
+
+
+class _Unbatch(torch.autograd.Function):
+    """Peels one level of ``vmap``. Only the batching rule ever runs."""
+
+    @staticmethod
+    def forward(callee: Callee, lead: Any, *tensors: Tensor) -> Tensor:
+        return callee(lead, tensors)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
+        pass
+
+    @staticmethod
+    def vmap(info: Any, in_dims: Any, *args: Any) -> tuple[Tensor, int]:
+        callee, lead, *tensors = args
+        moved = [
+            tensor.expand(info.batch_size, *tensor.shape) if dim is None else tensor.movedim(dim, 0)
+            for tensor, dim in zip(tensors, in_dims[2:], strict=True)
+        ]
+        return opaque_call(callee, *moved, lead=(info.batch_size, *lead)), 0

@@ -1,0 +1,147 @@
+"""Structures placed in one common layout, so that every step maps a flat state to the next."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from typing import Any
+
+from pyroda.layout import Slot
+from pyroda.model.graph import Graph
+from pyroda.model.structure import Site, Structure
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The slots of a flat vector. Where a site changes shape, its slot is the largest."""
+
+    slots: dict[str, Slot]
+    size: int
+
+    @staticmethod
+    def of(slots: Iterable[Slot]) -> Layout:
+        largest: dict[str, Slot] = {}
+        for slot in slots:
+            if slot.name not in largest or slot.size > largest[slot.name].size:
+                largest[slot.name] = slot
+        start = 0
+        for name, slot in largest.items():
+            largest[name] = slot.at(start)
+            start += slot.size
+        return Layout(largest, start)
+
+    def place(self, slot: Slot) -> Slot:
+        return slot.at(self.slots[slot.name].start)
+
+
+class Program:
+    """One kind of step, in the standard form of a state-space model.
+
+    The transition maps the previous state and noise to the state, and the observations depend
+    on that state alone. Programs are cached, and hold no tensors.
+
+    Attributes:
+        inputs, outputs: Slots of the previous and the new state, with their graph entries.
+        sensed: The outputs from which the observations are computed.
+        fixed: The entries that the step needs and that no latent value affects.
+        cache: Room for what is derived from the program: analyses and compiled code.
+    """
+
+    def __init__(self, shape: _Shape, states: Layout, readings: Layout, noise_size: int) -> None:
+        structure = shape.structure
+        self.graph, self.bound = shape.graph, structure.bound
+        self.states, self.readings, self.noise_size = states, readings, noise_size
+        self.inputs = self._placed(structure.inputs)
+        self.outputs = self._placed(shape.outputs)
+        self.sensed = self._placed(shape.sensed)
+        self.observed = [
+            site._replace(slot=readings.place(site.slot))
+            for site in structure.sites
+            if site.observed
+        ]
+        needed = set(self.graph.ancestors(index for _, index in self.outputs))
+        self.sites: list[Site] = [*self.observed]
+        self.latent: list[Site] = []
+        start = 0
+        for site in structure.sites:
+            if not site.observed:
+                self.sites.append(site._replace(slot=site.slot.at(start)))
+                start += site.slot.size
+                if site.value in needed:
+                    self.latent.append(self.sites[-1])
+        ends = [index for _, index in self.outputs]
+        ends += [index for site in self.sites for index in site.arguments]
+        factors = [site for site in self.observed if site.law.kind == "factor"]
+        ends += [site.mask for site in factors if site.mask is not None]
+        ops = self.graph.ops
+        reached = self.graph.ancestors(ends, (i for i, op in enumerate(ops) if not op.latent))
+        self.fixed = tuple([index for index in reached if not ops[index].latent])
+        self.cache: dict[Any, Any] = {}
+
+    def _placed(self, entries: Iterable[tuple[Slot, int]]) -> list[tuple[Slot, int]]:
+        kept = self.states.slots
+        return [(self.states.place(slot), index) for slot, index in entries if slot.name in kept]
+
+    def depends_on_state(self, indices: Iterable[int]) -> bool:
+        return any(self.graph.ops[index].latent for index in indices)
+
+
+class _Shape:
+    """A structure with the outputs added that its observations need."""
+
+    def __init__(self, structure: Structure, carried: set[str]) -> None:
+        self.structure, self.graph = structure, Graph(structure.ops)
+        drawn = {site.value for site in structure.sites if not site.observed}
+        stops: dict[int, Slot] = {}
+        for slot, index in structure.outputs:
+            if slot.name in carried and structure.ops[index].latent:
+                stops.setdefault(index, slot)
+        for slot, index in structure.outputs:
+            if index in drawn:
+                stops.setdefault(index, slot)
+        arguments = [i for site in structure.sites if site.observed for i in site.arguments]
+        reached = set(self.graph.ancestors(arguments, stops))
+        self.sensed = [(slot, index) for index, slot in stops.items() if index in reached]
+        self.outputs = list(structure.outputs)
+        for slot, index in structure.inputs:
+            if index in reached and index not in stops:
+                lagged = (replace(slot, name=f"{slot.name} (previous)"), index)
+                self.outputs.append(lagged)
+                self.sensed.append(lagged)
+
+
+@dataclass(frozen=True)
+class Blueprint:
+    """The programs of a model.
+
+    Attributes:
+        optional: The sites that are only reported: nothing else depends on their slots.
+    """
+
+    programs: tuple[Program, ...]
+    optional: frozenset[str]
+
+
+def is_hidden(name: str) -> bool:
+    """Whether a slot is bookkeeping rather than one of the model's own names."""
+    return name.endswith(")")
+
+
+@lru_cache(maxsize=256)
+def blueprint(structures: Sequence[Structure], dropped: frozenset[str] | None) -> Blueprint:
+    """Lay out the structures, leaving out the optional sites in ``dropped`` (None for all)."""
+    carried = {slot.name for structure in structures for slot, _ in structure.inputs}
+    shapes = [_Shape(structure, carried) for structure in structures]
+    needed = carried | {slot.name for shape in shapes for slot, _ in shape.sensed}
+    # Step 0 goes last, so that the steps decide the order and the shapes.
+    slots = [slot for shape in shapes[1:] + shapes[:1] for slot, _ in shape.outputs]
+    optional = frozenset(slot.name for slot in slots) - needed
+    dropped = optional if dropped is None else dropped
+    extra = [s for s in slots if s.name in optional - dropped and not is_hidden(s.name)]
+    states = Layout.of([slot for slot in slots if slot.name in needed] + extra)
+    sites = [structure.sites for structure in structures]
+    readings = Layout.of(site.slot for step in sites for site in step if site.observed)
+    noise_size = max(sum(site.slot.size for site in step if not site.observed) for step in sites)
+    programs = tuple([Program(shape, states, readings, noise_size) for shape in shapes])
+    return Blueprint(programs, optional)

@@ -1,0 +1,159 @@
+"""The front end for ``scan``.
+
+The step runs twice, on different placeholder states. If both runs have the same structure and
+constants, that structure stands for every step, and Pyro has no more to do. A step that looks
+at its row in Python is instead recorded row by row.
+"""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+from torch import Tensor
+
+from pyroda import _private
+from pyroda.errors import ModelError
+from pyroda.layout import Slot
+from pyroda.model.graph import LATENT, ROW, Node
+from pyroda.model.inputs import Inputs, refill
+from pyroda.model.recording import Recording, group_cuts, repeat_cut, same_constants
+from pyroda.model.scan import Clock, check_same_parts, name_state, state_leaves
+from pyroda.model.sightings import Sighting
+from pyroda.model.structure import Cut, cut_step
+
+if TYPE_CHECKING:
+    from pyroda.model.reader import Reader
+
+# How many steps the shapes in the state may take to settle.
+_SETTLING_STEPS = 16
+_ROW_BY_ROW = (
+    "The step looks at its inputs in Python (an if, .item(), or a selection), so it cannot be "
+    "traced once and falls back to being read row by row. That is exact but slow; torch.where, "
+    "and NaN for missing readings, keep it fast."
+)
+
+
+class ScanReading:
+    """Reads one scan under a ``Reader``."""
+
+    def __init__(self, reader: Reader, plates: tuple[Any, ...]) -> None:
+        self.reader, self.tape, self.plates = reader, reader.tape, plates
+        self.clock = Clock(handle_missing=False)
+        self.sightings: list[Sighting] = []
+        self._names: dict[str, str] = {}
+        self._rows: dict[Node, Tensor] = {}
+
+    def read(self, step: Callable[..., Any], init: Callable[[], Any], inputs: Inputs) -> Recording:
+        with self.clock:
+            state = init()
+            initial = self._finish(state)
+            cuts: list[Cut] = []
+            unroll = False
+            for time in range(1, inputs.length + 1):
+                self.clock.start(time)
+                given, roots, row = self._begin(state, inputs, time, watch_row=not unroll)
+                state = step(given, row)
+                check_same_parts(given, state)
+                finished = self._finish(state)
+                with _private.unrecorded():
+                    if time == 1:
+                        self._name_state(initial, finished)
+                        cuts.append(self._cut(initial, {}))
+                    slots = cuts[-1].slots
+                    handed = {node: slots[self._names[path]] for path, node in roots.items()}
+                    cuts.append(self._cut(finished, handed))
+                    unroll = unroll or self._must_unroll()
+                    if time > 1 and time in (_SETTLING_STEPS, inputs.length):
+                        self._check_fixed_size(cuts)
+                    if not unroll and time > 1 and self._has_settled(cuts):
+                        steady = repeat_cut(
+                            cuts[-1], range(time - 1, inputs.length + 1), self._rows
+                        )
+                        return self._recording([*group_cuts(cuts[:-2]), steady])
+        with _private.unrecorded():
+            return self._recording(group_cuts(cuts))
+
+    def _recording(self, groups: list[Any]) -> Recording:
+        fallback = _ROW_BY_ROW if self.tape.escaped & ROW else None
+        return Recording(groups, self.plates, self.clock.initial_observed, fallback)
+
+    def _begin(
+        self, state: Any, inputs: Inputs, time: int, watch_row: bool
+    ) -> tuple[Any, dict[str, Node], Any]:
+        """Fresh copies of the state and the row, so that nothing leaks from step to step."""
+        with _private.unrecorded():
+            roots = {}
+            for path, leaf in state_leaves(state).items():
+                label = self._names.get(path) or self._initial_names[path] or "the state"
+                value = leaf.detach().clone()
+                roots[path] = self.tape.watch(value, Node(value, LATENT, label=label))
+            values = [tensor[time - 1].clone() for tensor in inputs.tensors]
+            for tensor, value in zip(inputs.tensors, values, strict=True):
+                if watch_row:
+                    self._rows[self.tape.watch(value, Node(value, ROW))] = tensor
+            return refill(state, (node.value for node in roots.values())), roots, inputs.row(values)
+
+    def _finish(self, state: Any) -> tuple[list[Sighting], dict[str, Node]]:
+        sightings, self.sightings = self.sightings, []
+        with _private.unrecorded():
+            parts = {path: self.tape.node(leaf) for path, leaf in state_leaves(state).items()}
+        if self.clock.time == 0:
+            self._initial_names = _site_names(sightings, parts)
+        return sightings, parts
+
+    def _name_state(self, initial: Any, first: Any) -> None:
+        taken = {sighting.name for sighting in first[0]}
+        self._names = name_state(_site_names(*first), self._initial_names, taken)
+
+    def _cut(
+        self, finished: tuple[list[Sighting], dict[str, Node]], handed: dict[Node, Slot]
+    ) -> Cut:
+        sightings, parts = finished
+        carried = {self._names[path]: node for path, node in parts.items()}
+        for sighting in sightings:
+            # The state owns its name, also in a step where a site of that name is something else.
+            if sighting.role != "observed" and carried.get(sighting.name) not in (
+                None,
+                sighting.value,
+            ):
+                sighting.name += " (drawn)"
+        return cut_step(sightings, handed, carried, self.plates)
+
+    def _must_unroll(self) -> bool:
+        written = "|".join(map(re.escape, self.clock.written_names.values()))
+        fixed = written and self.reader.fixes_sites(re.compile(rf"({written})_\d+(_unobserved)?"))
+        return bool(fixed or self.tape.escaped & ROW)
+
+    def _is_reshaped(self, before: Cut, after: Cut) -> bool:
+        old, new = before.slots, after.slots
+        return any(old[name] != new[name] for name in self._names.values())
+
+    def _check_fixed_size(self, cuts: list[Cut]) -> None:
+        if self._is_reshaped(*cuts[-2:]):
+            shapes = {name: cuts[-1].slots[name].shape for name in self._names.values()}
+            raise ModelError(
+                f"The state keeps changing shape, and has reached {shapes}. A state-space "
+                "model needs a state of fixed size, not its whole history."
+            )
+
+    def _has_settled(self, cuts: list[Cut]) -> bool:
+        before, first, second = cuts[-3:]
+        if self._is_reshaped(before, first):
+            return False
+        if first.structure == second.structure and same_constants(first, second):
+            return True
+        sites = ", ".join(f"'{name}'" for name in self.clock.written_names.values())
+        raise ModelError(
+            f"The step with sites {sites} changed between two calls in a way that its state and "
+            "its row do not explain. It may keep a counter, draw random numbers outside "
+            "pyro.sample, or pass the state through TorchScript, torch.func or other code that "
+            "cannot be recorded. Pass what varies as inputs, and wrap outside code in "
+            "pyroda.external."
+        )
+
+
+def _site_names(sightings: list[Sighting], parts: dict[str, Node]) -> dict[str, str | None]:
+    names = {site.value: site.name for site in sightings if site.role != "observed"}
+    return {path: names.get(node) for path, node in parts.items()}

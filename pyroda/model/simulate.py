@@ -1,0 +1,144 @@
+"""``simulate``: draw a whole data set from a model."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from pyro.poutine.condition_messenger import ConditionMessenger
+from pyro.poutine.do_messenger import DoMessenger
+from pyro.poutine.util import site_is_subsample
+from torch import Tensor
+
+from pyroda import _private
+from pyroda.errors import InvalidValueError
+from pyroda.model.inputs import Inputs, default_dtype, precision_of_arguments
+from pyroda.model.laws import describe, unwrap
+from pyroda.model.reading import check_model
+from pyroda.model.scan import (
+    MASK_SUFFIXES,
+    Clock,
+    ScanHandler,
+    is_reading,
+    name_state,
+    run_plain,
+    stack,
+    state_leaves,
+)
+from pyroda.model.validation import violations
+from pyroda.randomness import check_seed, seeded
+
+
+def simulate(
+    model: Callable[..., Any], /, *args: Any, seed: int | None = None, **kwargs: Any
+) -> dict[str, Tensor]:
+    """Draw every site of ``model(*args, **kwargs)``, the observed ones too.
+
+    The data passed in give only the number of steps. Sites fixed with ``pyro.condition`` keep
+    their values.
+
+    Returns:
+        Tensors by site name. Sites in time are ``(time, *site_shape)``, with rows aligned as
+        in a ``Posterior``; parameters have their own shape.
+    """
+    check_model(model)
+    tensors = [value for value in (*args, *kwargs.values()) if isinstance(value, Tensor)]
+    device = tensors[0].device if tensors else torch.device("cpu")
+    with (
+        seeded(check_seed(seed), device),
+        default_dtype(precision_of_arguments(args, kwargs)),
+        _private.validation_off(),
+        _Simulator() as simulator,
+    ):
+        model(*args, **kwargs)
+    return simulator.results
+
+
+class _StateKeeper(Clock):
+    """Keeps the sites and the state of every step."""
+
+    def __init__(self) -> None:
+        super().__init__(handle_missing=False)
+        self.sites: list[dict[str, Tensor]] = [{}]
+        self.states: list[dict[str, Tensor]] = []
+
+    def start(self, time: int) -> None:
+        super().start(time)
+        self.sites.append({})
+
+    def note_state(self, state: Any) -> None:
+        self.states.append(state_leaves(state))
+
+    def rows(self) -> list[dict[str, Tensor]]:
+        """Each step's values by name, the parts of the state included."""
+
+        def own_names(time: int) -> dict[str, str | None]:
+            names = {id(value): name for name, value in self.sites[time].items()}
+            return {path: names.get(id(leaf)) for path, leaf in self.states[time].items()}
+
+        names = name_state(own_names(1), own_names(0), set(self.sites[1]))
+        return [
+            sites | {names[path]: leaf for path, leaf in state.items()}
+            for sites, state in zip(self.sites, self.states, strict=True)
+        ]
+
+
+class _Simulator(ScanHandler):
+    def __init__(self) -> None:
+        super().__init__()
+        self.results: dict[str, Tensor] = {}
+        self._clock: _StateKeeper | None = None
+
+    def scan(self, step: Callable[..., Any], init: Callable[[], Any], inputs: Inputs) -> Any:
+        clock = self._clock = _StateKeeper()
+        states = run_plain(step, init, inputs, clock)
+        self._clock = None
+        rows = clock.rows()
+        self.results |= rows[0] | stack_rows(rows[0 if clock.initial_observed else 1 :])
+        return states
+
+    def _pyro_sample(self, msg: Any) -> None:
+        if site_is_subsample(msg) or msg["infer"].get("_deterministic"):
+            return
+        if isinstance(msg["fn"], torch.distributions.Distribution):
+            law, tensors = describe(unwrap(msg["fn"])[0])
+            for complaint, valid in violations(msg["name"], law, tensors):
+                if not valid.all():
+                    raise InvalidValueError(f"The {complaint}.")
+        if is_reading(msg) and not _is_fixed(msg):
+            msg["value"], msg["is_observed"] = None, False
+
+    def _pyro_post_sample(self, msg: Any) -> None:
+        name, target = msg["name"], self.results
+        if self._clock is not None:
+            name, target = self._clock.written_names.get(name, name), self._clock.sites[-1]
+        split = msg["mask"] is not None and name.endswith(MASK_SUFFIXES)
+        if not (split or site_is_subsample(msg) or msg["value"].numel() == 0):
+            target[name] = msg["value"]
+
+
+def _is_fixed(msg: Any) -> bool:
+    return any(
+        msg["name"] in getattr(handler.data, "nodes", handler.data)
+        for handler in _private.handler_stack
+        if isinstance(handler, ConditionMessenger | DoMessenger)
+    )
+
+
+def stack_rows(rows: list[dict[str, Tensor]]) -> dict[str, Tensor]:
+    """Stack each name over the rows, with NaN where a row lacks it or has fewer components."""
+    stacked = {}
+    for name in dict.fromkeys(name for row in rows for name in row):
+        values = [row[name] for row in rows if name in row]
+        largest = max(values, key=Tensor.numel)
+        if len(values) == len(rows) and all(v.shape in (largest.shape, ()) for v in values):
+            stacked[name] = stack(values)
+            continue
+        dtype = torch.result_type(largest, 1.0)
+        padded = largest.new_full((len(rows), largest.numel()), torch.nan, dtype=dtype)
+        for target, row in zip(padded.unbind(), rows, strict=True):
+            if name in row:
+                target[: row[name].numel()] = row[name].detach().reshape(-1)
+        stacked[name] = padded.reshape(len(rows), *largest.shape)
+    return stacked

@@ -1,0 +1,235 @@
+"""``StateSpace``: a model with its data, as every engine takes it."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from pyroda.layout import Slot, join
+from pyroda.model.graph import in_precision
+from pyroda.model.inputs import precision_of
+from pyroda.model.program import Program, blueprint, is_hidden
+from pyroda.model.recording import Group, Recording
+from pyroda.model.step import Step
+
+
+@dataclass
+class Segment:
+    """The steps that run one program.
+
+    Attributes:
+        values: Graph entries that no latent value affects. Those in ``varying`` have one row
+            for each of ``steps``.
+    """
+
+    program: Program
+    steps: Sequence[int]
+    values: dict[int, Tensor]
+    varying: frozenset[int]
+
+    @property
+    def index(self) -> Any:
+        """Selects this segment's steps from a tensor over all steps."""
+        first, last = self.steps[0], self.steps[-1]
+        return slice(first, last + 1) if last - first + 1 == len(self.steps) else list(self.steps)
+
+    def fixed(self, row: int) -> list[Tensor]:
+        values, varying = self.values, self.varying
+        return [values[i][row] if i in varying else values[i] for i in self.program.fixed]
+
+    def rows(self, index: int) -> Tensor:
+        """An entry with a leading dimension of rows, which is 1 if it does not vary."""
+        return self.values[index] if index in self.varying else self.values[index].unsqueeze(0)
+
+
+class StateSpace:
+    """Steps ``0 .. T``, of which step 0 makes the initial state from nothing.
+
+    Attributes:
+        states, sensors: The layouts of the flat state and of the flat readings.
+        readings, present: ``(T + 1, B, m)``; readings are zero where they are not present.
+        first_row: The step that row 0 of the results belongs to.
+        optional: Sites that are only reported, and that ``dropped`` may leave out.
+    """
+
+    def __init__(self, recording: Recording, dropped: frozenset[str] | None = frozenset()) -> None:
+        """``dropped=None`` keeps only what the likelihood needs."""
+        self.recording = recording
+        groups = recording.groups
+        plan = blueprint(tuple([group.structure for group in groups]), dropped)
+        self.optional = plan.optional
+        self.states, self.sensors = plan.programs[0].states, plan.programs[0].readings
+        self.noise_size = plan.programs[0].noise_size
+        self.num_steps = recording.num_steps
+        self.first_row = 0 if recording.initial_observed else 1
+        self.series_shape = tuple(plate.size for plate in recording.plates)
+        self.num_series = math.prod(self.series_shape)
+        self.dtype, self.device = _precision_and_device(plan.programs, groups)
+        self.segments = [
+            self._segment(program, group)
+            for program, group in zip(plan.programs, groups, strict=True)
+        ]
+        self.readings, self.present = self._gather_readings()
+
+    def where(self, step: int) -> str:
+        """A step, for messages."""
+        row = step - self.first_row
+        return "the initial state" if row < 0 else f"step {row} (counting rows from 0)"
+
+    def step(self, segment: Segment, row: int) -> Step:
+        step = segment.steps[row]
+        return Step(segment.program, segment.fixed(row), self.readings[step], self.present[step])
+
+    def step_at(self, step: int) -> Step:
+        segment = next(segment for segment in self.segments if step in segment.steps)
+        return self.step(segment, segment.steps.index(step))
+
+    def runs(self) -> Iterator[tuple[Segment, int, int]]:
+        """Stretches of consecutive steps, in order: a segment, its first row, and a count."""
+        found = []
+        for segment in self.segments:
+            steps = segment.steps
+            breaks = [0, len(steps)]
+            if not isinstance(segment.index, slice):
+                breaks[1:1] = [i for i in range(1, len(steps)) if steps[i] != steps[i - 1] + 1]
+            pairs = zip(breaks, breaks[1:], strict=False)
+            found += [(segment, start, stop - start) for start, stop in pairs]
+        return iter(sorted(found, key=lambda run: run[0].steps[run[1]]))
+
+    def over_rows(self, segment: Segment, function: Callable[[Step], Any], uses: Any = None) -> Any:
+        """``function`` of each step's model, stacked; one row if nothing that it ``uses`` varies.
+
+        The function must not look at the readings.
+        """
+        program, first = segment.program, self.step(segment, 0)
+        moving = [i for i in program.fixed if i in segment.varying and (uses is None or i in uses)]
+        if not moving:
+            result = function(first)
+            return tuple([part.unsqueeze(0) for part in result])
+
+        def one_row(*values: Tensor) -> Any:
+            fixed = first.fixed | dict(zip(moving, values, strict=True))
+            return function(Step(program, list(fixed.values()), first.readings, first.present))
+
+        return map_rows(one_row, [segment.values[index] for index in moving])
+
+    def reported(self, sensors: bool = False) -> dict[str, tuple[Slot, Tensor | None]]:
+        """Each site's slot, and the elements ``(T + 1, size)`` that it fills, unless all."""
+        layout = self.sensors if sensors else self.states
+        own = [
+            {site.name: site.slot for site in segment.program.observed}
+            if sensors
+            else {slot.name: slot for slot, _ in segment.program.outputs}
+            for segment in self.segments
+        ]
+        result: dict[str, tuple[Slot, Tensor | None]] = {}
+        for name, slot in layout.slots.items():
+            used = [slots.get(name) for slots in own[self.first_row :]]
+            if is_hidden(name) or not slot.size or not any(used):
+                continue
+            filled = None
+            if any(other is None or other.shape != slot.shape for other in used):
+                filled = torch.zeros(self.num_steps, slot.size, dtype=torch.bool)
+                for segment, other in zip(self.segments[self.first_row :], used, strict=True):
+                    if other is not None and other.own_shape[1:] == slot.own_shape[1:]:
+                        filled[segment.index, : other.size] = True
+                filled = filled.to(self.device)
+            result[name] = (slot, filled)
+        return result
+
+    def _segment(self, program: Program, group: Group) -> Segment:
+        """Compute everything that no latent value affects, for all rows at once."""
+        graph, dtype = program.graph, self.dtype
+        given = {
+            index: in_precision(tensor, dtype).to(self.device)
+            for index, tensor in zip(program.bound, group.bound, strict=True)
+        }
+        key = ("varying", group.varying)
+        if key not in program.cache:
+            program.cache[key] = _split_by_variation(program, group.varying)
+        leaves, constant, moving, varying = program.cache[key]
+        values = dict(zip(constant, graph.evaluate(constant, given, dtype), strict=True))
+        values.update(given)
+        if moving:
+
+            def one_row(*row: Tensor) -> tuple[Tensor, ...]:
+                known = values | dict(zip(leaves, row, strict=True))
+                return tuple(graph.evaluate(moving, known, dtype))
+
+            results = map_rows(one_row, [given[index] for index in leaves])
+            values.update(zip(moving, results, strict=True))
+        return Segment(program, group.steps, values, varying)
+
+    def _gather_readings(self) -> tuple[Tensor, Tensor]:
+        shape = (self.num_steps, self.num_series, self.sensors.size)
+        readings = torch.full(shape, math.nan, dtype=self.dtype, device=self.device)
+        for segment in self.segments:
+            parts = []
+            for site in segment.program.observed:
+                if not site.slot.size:
+                    continue
+                value = self._by_step(segment, site.slot, site.value).to(self.dtype)
+                if site.mask is not None:
+                    value = torch.where(
+                        self._by_step(segment, site.slot, site.mask), value, math.nan
+                    )
+                parts.append((site.slot.start, value))
+            if parts:
+                readings[segment.index] = join(parts, shape[-1], parts[0][1], math.nan)
+        present = readings == readings
+        return readings.masked_fill_(~present, 0.0), present
+
+    def _by_step(self, segment: Segment, slot: Slot, index: int) -> Tensor:
+        rows = segment.rows(index)
+        extra = rows.dim() - 1 - len(slot.shape)
+        if extra > 0:
+            rows = rows.reshape(rows.shape[:1] + rows.shape[1 + extra :])
+        return slot.pack(rows, self.num_series, lead=1).expand(len(segment.steps), -1, -1)
+
+
+def map_rows(function: Callable[..., Any], tensors: Sequence[Tensor]) -> tuple[Tensor, ...]:
+    """Stack the tuples that ``function`` gives for each row of the tensors."""
+    try:
+        return torch.vmap(function)(*tensors)
+    except RuntimeError:  # an operation with no batching rule
+        results = [function(*row) for row in zip(*tensors, strict=True)]
+        return tuple(torch.stack(parts) for parts in zip(*results, strict=True))
+
+
+def _split_by_variation(program: Program, bound_varies: Sequence[bool]) -> Any:
+    leaves = [index for index, varies in zip(program.bound, bound_varies, strict=True) if varies]
+    varying = set(leaves)
+    for index, op in enumerate(program.graph.ops):
+        if varying.intersection(op.inputs):
+            varying.add(index)
+    wanted = {*program.fixed, *(site.value for site in program.observed)}
+    wanted |= {site.mask for site in program.sites if site.mask is not None}
+    computed = sorted(wanted - set(program.bound))
+    constant = tuple([index for index in computed if index not in varying])
+    moving = tuple([index for index in computed if index in varying])
+    return leaves, constant, moving, frozenset(varying)
+
+
+def _precision_and_device(
+    programs: Sequence[Program], groups: Sequence[Group]
+) -> tuple[torch.dtype, torch.device]:
+    """Follow the readings; failing that, the other inputs; failing that, the model."""
+    data, inputs, rest = [], [], []
+    for program, group in zip(programs, groups, strict=True):
+        if "data" not in program.cache:
+            sites = [site.value for site in program.observed if site.slot.size]
+            program.cache["data"] = set(program.graph.ancestors(sites))
+        for index, tensor, varies in zip(program.bound, group.bound, group.varying, strict=True):
+            # A number in the model was recorded as a float64 scalar, which must not decide.
+            if varies or tensor.dim() or index in {site.value for site in program.observed}:
+                if index in program.cache["data"]:
+                    data.append(tensor)
+                (inputs if varies else rest).append(tensor)
+    dtype = precision_of(data) or precision_of(inputs) or precision_of(rest)
+    devices = [tensor.device for tensor in data + inputs + rest] or [torch.device("cpu")]
+    return dtype or torch.get_default_dtype(), max(devices, key=lambda d: d.type != "cpu")

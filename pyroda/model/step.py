@@ -1,0 +1,232 @@
+"""One step as pure tensor functions: all that an engine sees of a model.
+
+Shapes: ``B`` series, ``n`` state components, ``k`` noises, ``m`` readings, ``N`` members.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from pyroda.errors import warn
+from pyroda.layout import Slot, join
+from pyroda.model import draws, missing
+from pyroda.model.graph import Graph
+from pyroda.model.laws import valid_arguments
+from pyroda.model.program import Program
+from pyroda.model.structure import Site
+
+_LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
+
+
+class Step:
+    """A program with its tensors.
+
+    Attributes:
+        readings: ``(B, m)``, zero where missing.
+        present: ``(B, m)``, boolean.
+    """
+
+    def __init__(
+        self, program: Program, fixed: Sequence[Tensor], readings: Tensor, present: Tensor
+    ) -> None:
+        self.program, self.graph = program, program.graph
+        self.fixed = dict(zip(program.fixed, fixed, strict=True))
+        self.readings, self.present = readings, present
+        self.num_series = readings.shape[0]
+
+    def with_graph(self, graph: Graph) -> Step:
+        """The same step on a rewritten graph."""
+        step = Step(self.program, list(self.fixed.values()), self.readings, self.present)
+        step.graph = graph
+        return step
+
+    def transition(self, state: Tensor, noise: Tensor) -> Tensor:
+        """The next state ``(B, n)`` from ``(B, n)`` and standard normal ``(B, k)``.
+
+        A series whose distributions get invalid arguments becomes NaN.
+        """
+        return self._transition(state, noise, score=False)[0]
+
+    def scored_transition(self, state: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
+        """The next state, and the log density ``(B,)`` of the draws that have no gradient."""
+        return self._transition(state, noise, score=True)
+
+    def _transition(self, state: Tensor, noise: Tensor, score: bool) -> tuple[Tensor, Tensor]:
+        program = self.program
+        watched = [s for s in program.latent if s.law.kind == "other" or self._may_fail(s)]
+        wanted = [index for _, index in program.outputs]
+        wanted += [index for site in watched for index in (site.value, *site.arguments)]
+        values = dict(zip(wanted, self.advance(wanted, state, noise), strict=True))
+        parts = [(slot.start, self._pack(slot, values[index])) for slot, index in program.outputs]
+        result = join(parts, program.states.size, self.readings)
+        log_density = self.readings.new_zeros(self.num_series) if score else self.readings
+        for site in watched:
+            arguments = [values[index] for index in site.arguments]
+            if self._may_fail(site) and (valid := self._valid(site, arguments)) is not None:
+                result = torch.where(valid.unsqueeze(-1), result, math.nan)
+            if score and not (fn := site.law.build(arguments)).has_rsample:
+                log_density = log_density + self._total(site, fn.log_prob(values[site.value]))
+        return result, log_density
+
+    def advance(self, wanted: Sequence[int], state: Tensor, noise: Tensor) -> list[Tensor]:
+        """Any graph entries, from the previous state and the noise."""
+        given = dict(self.fixed)
+        for slot, index in self.program.inputs:
+            given[index] = slot.unpack(state)
+        for site in self.program.sites:
+            if site.noise is not None:
+                given[site.noise] = site.slot.unpack(noise)
+        return self.graph.evaluate(tuple(wanted), given, self.readings.dtype)
+
+    def sense(self, state: Tensor) -> list[tuple[Site, list[Tensor]]]:
+        """Each observed site with the arguments of its distribution, given the new state."""
+        given = dict(self.fixed)
+        for slot, index in self.program.sensed:
+            given[index] = slot.unpack(state)
+        sites = self.program.observed
+        wanted = tuple([index for site in sites for index in site.arguments])
+        values = iter(self.graph.evaluate(wanted, given, self.readings.dtype))
+        return [(site, [next(values) for _ in site.arguments]) for site in sites]
+
+    def predict(self, state: Tensor) -> Tensor:
+        """The means ``(B, m)`` of Gaussian readings."""
+        return self._readings([(site, arguments[0]) for site, arguments in self.sense(state)])
+
+    @property
+    def has_correlated_noise(self) -> bool:
+        return any(site.law.kind == "correlated" for site in self.program.observed)
+
+    def noise_scale(self) -> Tensor:
+        """The deviations ``(B, m)`` of Gaussian readings."""
+        parts = []
+        for site in self.program.observed:
+            if site.law.kind == "exact":
+                parts.append((site, self.readings.new_zeros(())))
+                continue
+            scale = self.fixed[site.arguments[1]]
+            parts.append((site, scale if site.law.kind == "normal" else scale.norm(dim=-1)))
+        return self._readings(parts, fill=1.0)
+
+    def noise_root(self) -> Tensor:
+        """The lower triangular root ``(B, m, m)`` of the covariance of Gaussian readings."""
+        if not self.has_correlated_noise:
+            return self.noise_scale().diag_embed()
+        size = self.program.readings.size
+        independent = torch.ones(size, dtype=torch.bool, device=self.readings.device)
+        root = self.readings.new_zeros(())
+        for site in self.program.observed:
+            if site.law.kind == "correlated":
+                slot, width = site.slot, site.law.shape[-1]
+                factor = self.fixed[site.arguments[1]].expand(*slot.shape, width)
+                blocks = slot.pack(factor.movedim(-1, 0), self.num_series, lead=1)
+                blocks = blocks.unflatten(-1, (-1, width))
+                picker = torch.eye(blocks.shape[2], dtype=blocks.dtype, device=blocks.device)
+                dense = torch.einsum("jbgi,gh->bgihj", blocks, picker)
+                dense = dense.reshape(self.num_series, slot.size, slot.size)
+                margins = (slot.start, size - slot.start - slot.size)
+                root = root + torch.nn.functional.pad(dense, margins * 2)
+                independent[slot.columns] = False
+        return root + torch.where(independent, self.noise_scale(), 0.0).diag_embed()
+
+    def log_likelihood(self, state: Tensor) -> Tensor:
+        """The log density ``(B,)`` of the present readings; NaN for invalid arguments."""
+        total = self.readings.new_zeros(self.num_series)
+        for site, arguments in self.sense(state):
+            if site.law.kind == "factor":
+                density = site.law.build(arguments).log_factor
+                if site.mask is not None:
+                    density = torch.where(self.fixed[site.mask].squeeze(-1), density, 0.0)
+                total = total + self._total(site, density)
+                continue
+            value = site.slot.unpack(self.readings)
+            present = site.slot.arrange(self.present[..., site.slot.columns])
+            if site.law.kind == "normal":
+                loc, scale = arguments[0], torch.where(present, arguments[1], 1.0)
+                distance = (torch.where(present, value - loc, 0.0) / scale).square()
+                density = -0.5 * distance - (scale.log() + _LOG_ROOT_TWO_PI) * present
+            else:
+                density = missing.log_prob(site.law.build(arguments), value, present)
+            summed = self._total(site, density)
+            if site.law.kind == "other" and (valid := self._valid(site, arguments)) is not None:
+                unseen = ~self.present[..., site.slot.columns].any(-1)
+                summed = torch.where(valid | unseen, summed, math.nan)
+            total = total + summed
+        return total
+
+    def reading_moments(self, state: Tensor) -> tuple[Tensor, Tensor]:
+        """The mean and variance ``(B, m)`` of the readings; NaN where a law states none."""
+        means, variances = [], []
+        for site, arguments in self.sense(state):
+            fn = site.law.build(arguments)
+            try:
+                mean, variance = fn.mean, fn.variance
+            except NotImplementedError:
+                mean = variance = self.readings.new_full((), math.nan)
+            means.append((site, mean))
+            variances.append((site, variance))
+        return self._readings(means), self._readings(variances)
+
+    def draw_readings(self, state: Tensor, noise: Tensor) -> Tensor:
+        """A draw ``(B, m)`` of all readings, from standard normal ``noise`` of that shape."""
+        parts = []
+        for site, arguments in self.sense(state):
+            if site.law.kind == "exact":
+                parts.append((site, arguments[0]))
+            elif site.slot.size:
+                own = site.slot.unpack(noise)
+                rank = len(draws.noise_shape(site.law.build(arguments)))
+                own = own.flatten(rank)[..., 0] if own.dim() > rank else own
+                parts.append((site, draws.draw(site.law, own, *arguments)))
+        return self._readings(parts)
+
+    def each(self, function: Callable[..., Any], *ensembles: Tensor) -> Any:
+        """Apply a function of ``(B, ...)`` tensors to every member of ``(B, N, ...)`` ones."""
+        if not self.program.cache.get("member by member"):
+            try:
+                return torch.vmap(function, in_dims=1, out_dims=1)(*ensembles)
+            except RuntimeError as error:
+                reason = str(error).splitlines()[0]
+        results = [
+            function(*member) for member in zip(*(e.unbind(1) for e in ensembles), strict=True)
+        ]
+        if not self.program.cache.get("member by member"):
+            self.program.cache["member by member"] = True
+            warn(
+                "The step cannot be traced for a whole ensemble, so it falls back to running "
+                f"one member at a time, which is slow. torch said: {reason}"
+            )
+        if isinstance(results[0], Tensor):
+            return torch.stack(results, 1)
+        return tuple(torch.stack(parts, 1) for parts in zip(*results, strict=True))
+
+    def _may_fail(self, site: Site) -> bool:
+        """Whether a constrained argument depends on the state, and so was not checked before."""
+        constrained = site.arguments[1:] if site.law.gaussian else site.arguments
+        return self.program.depends_on_state(constrained)
+
+    def _valid(self, site: Site, arguments: list[Tensor]) -> Tensor | None:
+        if site.law.kind == "normal":
+            valid: Tensor | None = arguments[1] >= 0
+        elif site.law.kind == "correlated":
+            valid = (arguments[1].diagonal(dim1=-2, dim2=-1) >= 0).all(-1)
+        else:
+            valid = valid_arguments(site.law.build(arguments))
+        return None if valid is None else self._by_series(site, valid).all(-1)
+
+    def _total(self, site: Site, density: Tensor) -> Tensor:
+        return self._by_series(site, density).sum(-1)
+
+    def _by_series(self, site: Site, value: Tensor) -> Tensor:
+        return self._pack(Slot(site.name, site.law.batch_shape, "real", site.slot.axes), value)
+
+    def _pack(self, slot: Slot, value: Tensor) -> Tensor:
+        return slot.pack(value, self.num_series)
+
+    def _readings(self, parts: list[tuple[Site, Tensor]], fill: float = 0.0) -> Tensor:
+        packed = [(site.slot.start, self._pack(site.slot, value)) for site, value in parts]
+        return join(packed, self.program.readings.size, self.readings, fill)

@@ -1,0 +1,71 @@
+"""Seeds and streams of noise."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from numbers import Integral
+
+import numpy as np
+import torch
+from torch import Tensor
+
+_CPU = torch.device("cpu")
+
+
+def check_seed(seed: int | None) -> int | None:
+    if seed is None:
+        return None
+    if isinstance(seed, bool) or not isinstance(seed, Integral) or not 0 <= seed < 2**63:
+        raise ValueError(f"seed must be None or a non-negative integer, not {seed!r}.")
+    return int(seed)
+
+
+def resolve_seed(seed: int | None) -> int:
+    """The seed itself, or a fresh one from torch's global generator."""
+    return int(torch.randint(2**62, (), device=_CPU)) if seed is None else seed
+
+
+@contextmanager
+def seeded(seed: int | None, device: torch.device = _CPU) -> Iterator[None]:
+    """Seed torch's global generator for a while, then put it back. None does nothing."""
+    if seed is None:
+        yield
+        return
+    generators = [torch.default_generator]
+    if device.type == "cuda" and torch.cuda.is_available():
+        torch.cuda.init()
+        generators.append(torch.cuda.default_generators[device.index or 0])
+    states = [generator.get_state() for generator in generators]
+    try:
+        for generator in generators:
+            generator.manual_seed(seed)
+        yield
+    finally:
+        for generator, state in zip(generators, states, strict=True):
+            generator.set_state(state)
+
+
+class NoiseStream:
+    """Standard normal numbers that do not depend on how many steps are drawn at a time."""
+
+    def __init__(self, seed: int, dtype: torch.dtype, device: torch.device) -> None:
+        self.dtype, self.device = dtype, device
+        # On the CPU, NumPy is twice as fast as torch, and its stream ignores block sizes.
+        self._numpy = np.random.Generator(np.random.SFC64(seed))
+        self._torch = None
+        if device.type == "cuda" and torch.cuda.is_available():
+            self._torch = torch.Generator(device).manual_seed(seed)
+
+    def normal(self, shape: tuple[int, ...]) -> Tensor:
+        if self._torch is not None:
+            return torch.randn(shape, generator=self._torch, dtype=self.dtype, device=self.device)
+        numbers = self._numpy.standard_normal(math.prod(shape)).reshape(shape)
+        return torch.from_numpy(numbers).to(self.device, self.dtype)
+
+    def steps(self, count: int, size: int) -> Tensor:
+        """Noise ``(count, size)`` for ``count`` consecutive steps."""
+        if self._torch is None:
+            return self.normal((count, size))
+        return torch.stack([self.normal((size,)) for _ in range(count)])

@@ -1,0 +1,83 @@
+"""Distributions of a flat vector at every step. Shapes: ``S`` steps, ``B`` series, ``n`` wide."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from pyroda.ops import weights as weighted
+
+Members = tuple[Tensor, Tensor | None]
+
+
+class Track:
+    """Means and variances ``(S, B, n)``. Subclasses work out anything larger on demand."""
+
+    def __init__(self, mean: Tensor, variance: Tensor) -> None:
+        self.mean = mean
+        self._variance = variance
+
+    @property
+    def variance(self) -> Tensor:
+        return self._variance
+
+    def covariance(self, columns: slice) -> Tensor:
+        """``(S, B, d, d)`` for ``d`` columns."""
+        raise NotImplementedError
+
+    def quantile(self, level: float, columns: slice) -> Tensor:
+        """``(S, B, d)`` for ``d`` columns."""
+        raise NotImplementedError
+
+    def members(self) -> Members | None:
+        """Members ``(S, B, N, n)`` and weights ``(S, B, N)`` or None, if this is a sample."""
+        return None
+
+
+class GaussianTrack(Track):
+    def __init__(self, mean: Tensor, variance: Tensor, covariance: Callable[[], Tensor]) -> None:
+        super().__init__(mean, variance)
+        self._compute = covariance
+
+    @cached_property
+    def _covariance(self) -> Tensor:
+        return self._compute()[: len(self.mean)]
+
+    def covariance(self, columns: slice) -> Tensor:
+        if columns.stop - columns.start == 1:
+            return self.variance[..., columns].unsqueeze(-1)
+        return self._covariance[..., columns, columns]
+
+    def quantile(self, level: float, columns: slice) -> Tensor:
+        score = float(torch.special.ndtri(torch.tensor(level, dtype=torch.float64)))
+        deviation = self.variance[..., columns].sqrt()
+        return self.mean[..., columns] + torch.where(deviation == 0, 0.0, score * deviation)
+
+
+class SampleTrack(Track):
+    """An ensemble or weighted particles."""
+
+    def __init__(self, mean: Tensor, variance: Tensor, members: Callable[[], Members]) -> None:
+        super().__init__(mean, variance)
+        self._compute = members
+
+    @cached_property
+    def _members(self) -> Members:
+        members, weights = self._compute()
+        return members[: len(self.mean)], None if weights is None else weights[: len(self.mean)]
+
+    def members(self) -> Members:
+        return self._members
+
+    def covariance(self, columns: slice) -> Tensor:
+        if columns.stop - columns.start == 1:
+            return self.variance[..., columns].unsqueeze(-1)
+        members, weights = self._members
+        return weighted.covariance(members[..., columns], weights)
+
+    def quantile(self, level: float, columns: slice) -> Tensor:
+        members, weights = self._members
+        return weighted.quantile(members[..., columns], weights, level)
