@@ -303,6 +303,27 @@ def test_repeated_exact_readings_count_once(weights, prior, fast):
 
 
 @both_paths
+@pytest.mark.parametrize("prior", [1.0, 1e8])
+def test_random_systems_with_redundant_readings(prior, fast):
+    generator = np.random.default_rng(0)
+    for case in range(20):
+        n, m = generator.integers(1, 5), generator.integers(1, 4)
+        transition = np.eye(n) if case % 2 else generator.normal(size=(n, n)) / math.sqrt(n)
+        process = generator.normal(size=(n, 1)) * (case % 3 == 0)
+        observation = generator.normal(size=(m, n)) * (generator.random((m, n)) < 0.75)
+        noise = np.diag(1.0 * (generator.random(m) < 0.3))
+        state, readings = generator.normal(size=n), np.empty((5, m))
+        for t in range(5):
+            state = transition @ state + process @ generator.normal(size=1)
+            readings[t] = observation @ state + noise @ generator.normal(size=m)
+        readings[generator.random((5, m)) < 0.25] = NAN
+        root = prior * generator.normal(size=(n, n))
+        system = constant_system(transition, process, observation, noise, root, readings)
+        expected = dense_moments(system, precise=True)["log_likelihoods"]
+        close(solver.log_likelihoods(system, fast=fast)[0], expected, 1e-6)
+
+
+@both_paths
 def test_a_conserved_total_stays_known_while_the_rest_decays(fast):
     transition = [[0.5, 0.25, 0.125], [0.25, 0.5, 0.25], [0.25, 0.25, 0.625]]
     system = constant_system(transition, np.zeros((3, 1)), [1, 1, 1], 0, np.eye(3), [2.0] * 80)
@@ -341,7 +362,8 @@ def test_overflow_is_nan_from_there_on_in_that_series_only(dtype, first, fast):
     smoothed = solver.moments(system, smooth=True, fast=fast).mean
     paths = solver.sample_paths(system, 1, normals(0), fast=fast)[0]
     for result in (smoothed, paths):
-        assert result[0].isnan().all() and result[1].isfinite().all()
+        assert result[0].isnan().all()
+        assert result[1].isfinite().all()
     found = gradients(system, lambda s: solver.log_likelihoods(s, fast=fast))
     assert found[0][1].isfinite().all()
 
@@ -473,7 +495,7 @@ def test_malformed_systems_are_refused(name):
     system = random_system(0, 2, 2, 2)
     field = getattr(system, name)
     broken = field + 1 if name == "which" else field[:, :-1]
-    with pytest.raises(ValueError):
+    with pytest.raises(ValueError, match=r"has shape|must lie in"):
         solver.log_likelihoods(system._replace(**{name: broken}), fast=True)
 
 

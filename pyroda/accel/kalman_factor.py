@@ -10,8 +10,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyroda.accel.kalman_jit import TINY, Array, add_product, fill, subroutine, unsigned
-from pyroda.ops.kalman import FLAT, ROUND_OFF_ENTRY, ROUND_OFF_ROW, SETTLED_DIAGONAL, SETTLED_ROW
+from pyroda.accel.kalman_jit import Array, add_product, fill, subroutine, unsigned
+from pyroda.ops.kalman import (
+    FLAT,
+    REDUNDANT_ENTRY,
+    ROUND_OFF_ENTRY,
+    ROUND_OFF_ROW,
+    SETTLED_DIAGONAL,
+    SETTLED_ROW,
+)
+
+_TINY = float(np.finfo(np.float64).tiny)
 
 MISSING = -1
 REDUNDANT = -2
@@ -76,7 +85,7 @@ def reflect(
     for c in range(j, width):
         if abs(array[c, i]) > largest:
             pivot, largest = c, abs(array[c, i])
-    if largest < TINY:
+    if largest < _TINY:
         for c in range(j, width):
             array[c, i] = 0.0
         return -1
@@ -194,7 +203,7 @@ def _drop_if_redundant(work: Workspace, observation_root: Array, row: int, colum
     n, m = work.observation.shape
     by_entry, by_row = True, True
     for c in range(column, array.shape[0]):
-        by_entry &= abs(array[c, row]) <= ROUND_OFF_ENTRY * magnitude[c, row]
+        by_entry &= abs(array[c, row]) <= REDUNDANT_ENTRY * magnitude[c, row]
         by_row &= abs(array[c, row]) <= ROUND_OFF_ROW * work.inherited[row]
     if not (by_entry or by_row):
         return False
@@ -277,9 +286,9 @@ def factor(
             work.columns[row] = REDUNDANT if present[row] else MISSING
             if not present[row]:
                 continue
-            if exact and is_noise_free(observation_root, row):
-                if _drop_if_redundant(work, observation_root, row, column):
-                    continue
+            suspect = exact and is_noise_free(observation_root, row)
+            if suspect and _drop_if_redundant(work, observation_root, row, column):
+                continue
         elif careful:
             for c in range(used, width):
                 if abs(array[c, row]) <= ROUND_OFF_ENTRY * work.magnitude[c, row]:

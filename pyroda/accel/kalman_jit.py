@@ -9,7 +9,6 @@ from pathlib import Path
 from typing import Any
 
 import numba
-import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
@@ -48,7 +47,7 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 
 def subroutine(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a function that only kernels call."""
-    return numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function)
+    return numba.njit(**_OPTIONS | {"no_cpython_wrapper": True})(function)
 
 
 @subroutine
@@ -79,6 +78,3 @@ def add_product(out: Array, left: Array, right: Array) -> None:
             if a != 0.0:
                 for r in range(out.shape[1]):
                     out[i, r] += a * right[j, r]
-
-
-TINY = float(np.finfo(np.float64).tiny)

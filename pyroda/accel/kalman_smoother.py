@@ -1,5 +1,7 @@
 """Smoothed moments and path draws in Numba; ``pyroda.ops.kalman_smoother`` explains the method."""
 
+import numpy as np
+
 from pyroda.accel.kalman_factor import Matrices, Workspace, factor, has_settled, reflect
 from pyroda.accel.kalman_filter import Carry, Record, Steps
 from pyroda.accel.kalman_jit import Array, add_product, fill, kernel, unsigned
@@ -59,7 +61,7 @@ def run_smoother(
                 for c in range(n, len(live)):
                     for i in range(n):
                         live[c, i] = array[used + c, theta + unsigned(i)]
-                column = used - used
+                column = np.int64(0)  # A literal would compile ``reflect`` a second time.
                 for i in range(n):
                     if reflect(live, i, column, work.reflector, work.products, work.active) >= 0:
                         column += 1
