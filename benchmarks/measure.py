@@ -14,7 +14,7 @@ import numpy as np
 from benchmarks.row import Contestant, load_row
 
 ROOT = Path(__file__).resolve().parent.parent
-CACHE_VARIABLES = ("NUMBA_CACHE_DIR", "TORCHINDUCTOR_CACHE_DIR")
+CACHE_VARIABLES = ("NUMBA_CACHE_DIR", "PYRODA_CACHE_DIR")
 
 
 @dataclass

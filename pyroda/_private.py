@@ -2,17 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+import sys
+from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
 import torch
 from pyro.distributions.torch_distribution import MaskedDistribution
-from pyro.poutine.runtime import _PYRO_STACK
+from pyro.nn import PyroModule
+from pyro.poutine.runtime import _DIM_ALLOCATOR, _PYRO_STACK
 from torch import Tensor
 from torch.distributions import Distribution, MultivariateNormal
 from torch.distributions.multivariate_normal import _precision_to_scale_tril
+from torch.distributions.transforms import _InverseTransform
 
+InverseTransform = _InverseTransform
 handler_stack = _PYRO_STACK
 unrecorded = torch._C.DisableTorchFunction
 is_batched = torch._C._functorch.is_batchedtensor
@@ -53,8 +57,33 @@ def covariance_root_of(fn: Any) -> Tensor:
     return fn._unbroadcasted_scale_tril
 
 
-def trace(function: Callable[..., Any], inputs: Sequence[Tensor]) -> torch.fx.GraphModule:
-    """Record ``function(*inputs)`` as a graph of ATen operations."""
-    from torch.fx.experimental.proxy_tensor import make_fx
+class _Marked(str):
+    """A plate's name that differs by type from the one Pyro stores when it enters the plate."""
 
-    return make_fx(function)(*inputs)
+
+def mark_plate(dim: int) -> None:
+    """Mark the open plate on ``dim``. The mark goes when the plate is left."""
+    _DIM_ALLOCATOR._stack[-1 - dim] = _Marked(_DIM_ALLOCATOR._stack[-1 - dim])
+
+
+def is_marked(dim: int) -> bool:
+    names = _DIM_ALLOCATOR._stack
+    return len(names) >= -dim and isinstance(names[-1 - dim], _Marked)
+
+
+@contextmanager
+def module_caches_kept() -> Iterator[None]:
+    """Undo what is sampled meanwhile in the caches of the ``PyroModule`` calls under way."""
+    saved = []
+    frame: Any = sys._getframe()
+    while frame is not None:
+        if frame.f_code is PyroModule.__call__.__code__:
+            cache = frame.f_locals["self"]._pyro_context.cache
+            saved.append((cache, dict(cache)))
+        frame = frame.f_back
+    try:
+        yield
+    finally:
+        for cache, contents in saved:
+            cache.clear()
+            cache.update(contents)

@@ -3,7 +3,6 @@ import os
 # Two workers share the cores. The libraries read these when first imported.
 for variable in ("OMP", "MKL", "OPENBLAS", "NUMBA"):
     os.environ.setdefault(f"{variable}_NUM_THREADS", "1")
-os.environ.setdefault("TORCHINDUCTOR_COMPILE_THREADS", "1")
 os.environ.setdefault("MPLBACKEND", "Agg")
 
 import pyro  # noqa: E402

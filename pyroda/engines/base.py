@@ -92,5 +92,6 @@ def outline_of(space: StateSpace, why_dropped: str = "") -> Outline:
         space.series_shape,
         space.readings,
         space.present,
-        {name: f"Site '{name}' was left out: {why_dropped}" for name in dropped},
+        {name: f"Site '{name}' was left out: {why_dropped}" for name in dropped}
+        | space.recording.notes,
     )

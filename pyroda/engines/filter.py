@@ -11,8 +11,9 @@ from torch import Tensor
 
 from pyroda.engines.base import Engine, Model, outline_of
 from pyroda.errors import ModelError
+from pyroda.model.inputs import default_dtype, precision_of_arguments
 from pyroda.model.reader import Reader
-from pyroda.model.reading import read, state_space
+from pyroda.model.reading import bind, numbered_parameters, read, state_space
 from pyroda.model.recording import Recording
 from pyroda.model.state_space import StateSpace
 from pyroda.model.structure import subsampling_scale
@@ -36,7 +37,10 @@ class Filter(Engine, Messenger):
 
     def run(self, model: Model, /, *args: Any, **kwargs: Any) -> Posterior:
         """Infer the states of ``model(*args, **kwargs)``, whose parameters must be known."""
-        reader = read(model, args, kwargs)
+        with default_dtype(precision_of_arguments(args, kwargs)):
+            return self._run(read(bind(model, args, kwargs)))
+
+    def _run(self, reader: Reader) -> Posterior:
         if reader.unknown:
             names = ", ".join(f"'{name}'" for name in reader.unknown)
             raise ModelError(
@@ -44,7 +48,7 @@ class Filter(Engine, Messenger):
                 f"Fix it with pyro.condition(model, {{'{reader.unknown[0]}': value}}), estimate "
                 "it with pyroda.MAP(marginalize=engine), sample it with "
                 "pyroda.MCMCSmoother(NUTS, marginalize=engine), or give engine(model) to Pyro's "
-                "NUTS or SVI."
+                "NUTS or SVI. If it is an initial state, say so with pyroda.declare."
             )
         return self._posterior(self._space(reader.recording()))
 
@@ -59,8 +63,7 @@ class Filter(Engine, Messenger):
 
     def __exit__(self, *error: Any) -> None:
         reader = self._readers.pop()
-        reader.__exit__(*error)
-        if error[0] is None:
+        if reader.__exit__(*error) or error[0] is None:
             self._emit(reader)
 
     def _emit(self, reader: Reader) -> None:
@@ -74,7 +77,7 @@ class Filter(Engine, Messenger):
         """The model with every site that this engine can report."""
         space = state_space(recording)
         if dropped := self._unreportable(space):
-            space = StateSpace(recording, dropped)
+            space = space.without(dropped)
         self._require(space)
         return space
 
@@ -101,10 +104,15 @@ class Marginalized:
 
     def __init__(self, engine: Filter, model: Model) -> None:
         self.engine, self.model = engine, model
+        self._parameters: frozenset[str] | None = None
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
-        with Reader() as reader:
-            result = self.model(*args, **kwargs)
+        call, result = bind(self.model, args, kwargs), None
+        if self._parameters is None:
+            # Outer handlers must see a parameter at once, so its name has to be known before.
+            self._parameters = numbered_parameters(call)
+        with Reader(self._parameters or ()) as reader:
+            result = call()
         self.engine._emit(reader)
         return result
 

@@ -3,24 +3,24 @@
 from __future__ import annotations
 
 from functools import cache
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from pyroda.engines import kalman_solver
 from pyroda.engines.filter import Filter
+from pyroda.engines.memory import fits_dense_covariance
 from pyroda.engines.progress import Progress
 from pyroda.errors import DivergenceError
 from pyroda.model import traits
 from pyroda.model.matrices import linear_system
 from pyroda.model.state_space import StateSpace
 from pyroda.model.validation import blame_inputs
-from pyroda.ops.kalman import LinearSystem
+from pyroda.ops.kalman import LinearSystem, Moments
 from pyroda.options import Switch
 from pyroda.randomness import NoiseStream
 from pyroda.results.posterior import Findings
-from pyroda.results.tracks import GaussianTrack
+from pyroda.results.tracks import DeferredTrack, GaussianTrack, Track
 
 
 class KalmanFilter(Filter):
@@ -35,6 +35,7 @@ class KalmanFilter(Filter):
     """
 
     _requirements = (
+        fits_dense_covariance,
         traits.gaussian_dynamics,
         traits.gaussian_readings,
         traits.linear_dynamics,
@@ -102,29 +103,31 @@ def first_failure(log_likelihoods: Tensor) -> int | None:
 
 
 def solve(system: LinearSystem, smooth: bool, fast: bool) -> Findings:
-    """Filter or smooth a linear system."""
-    found = kalman_solver.moments(system, smooth=smooth, fast=fast)
+    """Filter or smooth a linear system. A filter often serves for its likelihood alone."""
+    differentiable = torch.is_grad_enabled()
 
     @cache
-    def dense() -> Any:
-        with torch.set_grad_enabled(found.mean.requires_grad):
-            return kalman_solver.moments(system, smooth=smooth, covariances=True, fast=fast)
+    def moments(covariances: bool) -> Moments:
+        with torch.set_grad_enabled(differentiable):
+            return kalman_solver.moments(system, smooth=smooth, covariances=covariances, fast=fast)
 
-    def track(prefix: str) -> GaussianTrack:
-        return GaussianTrack(
-            getattr(found, f"{prefix}mean").transpose(0, 1),
-            getattr(found, f"{prefix}variance").transpose(0, 1),
-            lambda: getattr(dense(), f"{prefix}covariance").transpose(0, 1),
+    def track(prefix: str) -> Track:
+        def field(name: str) -> Tensor:
+            return getattr(moments(name == "covariance"), prefix + name).transpose(0, 1)
+
+        return DeferredTrack(
+            lambda: GaussianTrack(field("mean"), field("variance"), lambda: field("covariance"))
         )
 
     def paths(count: int, seed: int) -> Tensor:
         noise = NoiseStream(seed, torch.float64, system.readings.device)
         return kalman_solver.sample_paths(system, count, noise.normal, fast=fast).transpose(1, 2)
 
-    tracks = map(track, ("", "predicted_", "reading_"))
-    findings = Findings(*tracks)  # type: ignore[arg-type]
-    findings.log_likelihoods = found.log_likelihoods.mT
-    findings.paths = paths if smooth else None
+    findings = Findings(track(""), track("predicted_"), track("reading_"))
+    if smooth:
+        findings.log_likelihoods, findings.paths = moments(False).log_likelihoods.mT, paths
+    else:
+        findings.log_likelihoods = kalman_solver.log_likelihoods(system, fast=fast).mT
     return findings
 
 

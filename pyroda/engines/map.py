@@ -18,8 +18,8 @@ from pyroda.engines.recursive import RecursiveFilter
 from pyroda.engines.svi import minimize_by_svi
 from pyroda.errors import ModelError, warn
 from pyroda.model.inputs import default_dtype, precision_of_arguments
-from pyroda.model.parameters import Parameters, bind, is_invalid_point
-from pyroda.model.reading import check_model
+from pyroda.model.parameters import Parameters, is_invalid_point
+from pyroda.model.reading import bind
 from pyroda.ops.minimize import minimize
 from pyroda.options import Switch, check_choice, check_count
 from pyroda.randomness import check_seed, seeded
@@ -57,7 +57,6 @@ class MAP(Engine):
         super().__init__(compile=compile, progress=progress)
 
     def run(self, model: Model, /, *args: Any, **kwargs: Any) -> Posterior:
-        check_model(model)
         with seeded(self.seed), default_dtype(precision_of_arguments(args, kwargs)):
             assert self.marginalize is not None
             engine = inner_filter(self.marginalize, self, fix_noise=self.method == "lbfgs")

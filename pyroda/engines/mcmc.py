@@ -19,8 +19,8 @@ from pyroda.engines.particle import ParticleFilter
 from pyroda.engines.progress import Progress
 from pyroda.errors import InvalidValueError, ModelError
 from pyroda.model.inputs import default_dtype, precision_of_arguments
-from pyroda.model.parameters import Parameters, bind, is_invalid_point
-from pyroda.model.reading import check_model
+from pyroda.model.parameters import Parameters, is_invalid_point
+from pyroda.model.reading import bind
 from pyroda.options import Switch, check_count
 from pyroda.randomness import check_seed, seeded
 from pyroda.results.mixture import mix
@@ -69,7 +69,6 @@ class MCMCSmoother(Engine):
         super().__init__(compile=compile, progress=progress)
 
     def run(self, model: Model, /, *args: Any, **kwargs: Any) -> Posterior:
-        check_model(model)
         with seeded(self.seed), default_dtype(precision_of_arguments(args, kwargs)):
             assert self.marginalize is not None
             if isinstance(self.marginalize, ParticleFilter):

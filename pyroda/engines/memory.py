@@ -9,6 +9,9 @@ from pathlib import Path
 import torch
 
 from pyroda.errors import ModelError
+from pyroda.model.state_space import StateSpace
+
+_DENSE_COPIES = 8
 
 
 @cache
@@ -36,3 +39,12 @@ def shortage(size: float, device: torch.device) -> str | None:
 def require_memory(size: float, device: torch.device, what: str, advice: str) -> None:
     if (lack := shortage(size, device)) is not None:
         raise ModelError(f"{what} needs {lack}. {advice}")
+
+
+def fits_dense_covariance(space: StateSpace) -> str | None:
+    """The requirement of filters that hold matrices over the states and the readings."""
+    states, sensors = space.states.size, space.sensors.size
+    size = 8 * _DENSE_COPIES * space.num_series * (states + sensors) ** 2
+    if (lack := shortage(size, space.device)) is None:
+        return None
+    return f"dense covariances over {states:,} states and {sensors:,} readings need {lack}"

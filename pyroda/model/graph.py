@@ -18,6 +18,7 @@ from torch import Tensor
 ROW = 1  # the current row of the inputs
 LATENT = 2  # the state or the noise
 RAGGED = 4  # its shape depends on the state
+STRAY = 8  # random numbers drawn inside time without pyro.sample
 
 HOLE = "hole"
 Template = Any
@@ -26,7 +27,7 @@ Template = Any
 class Node:
     """A leaf (``func`` is None) or the result of ``func`` on ``inputs``."""
 
-    __slots__ = ("func", "template", "inputs", "taint", "value", "label")
+    __slots__ = ("func", "inputs", "label", "taint", "template", "value")
 
     def __init__(
         self,

@@ -119,9 +119,8 @@ def _flatten(item: Any, tensors: list[Tensor]) -> Template:
         attributes = dict(vars(item))
         for name in _private.RESET_ATTRIBUTES.keys() & attributes.keys():
             attributes[name] = _private.RESET_ATTRIBUTES[name]
-        inverse = _private.INVERSE_ATTRIBUTE
-        if inverse in attributes and not isinstance(attributes[inverse], td.Transform):
-            attributes[inverse] = None
+        if isinstance(item, td.Transform) and not isinstance(item, _private.InverseTransform):
+            attributes[_private.INVERSE_ATTRIBUTE] = None  # a cache that points back here
         return (object, type(item), _flatten(attributes, tensors))
     if isinstance(item, dict):
         return (dict, *[(key, _flatten(part, tensors)) for key, part in item.items()])

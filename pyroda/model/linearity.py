@@ -107,6 +107,8 @@ def nonlinear_operation(graph: Graph, outputs: Iterable[int], given: Iterable[in
         op = graph.ops[index]
         if op.latent and op.func and index not in given and _offsets(op, graph.ops) is None:
             name = name_of(op.func).strip("_")
+            if name == "run_external":
+                return "an external function"
             if name.startswith("shift_and"):
                 return "a noise scale that depends on the state"
             product = name in ("mul", "rmul", "matmul", "dot", "outer", "einsum")

@@ -15,14 +15,14 @@ from pyroda import _private
 from pyroda.accel.tracing import host_call
 
 # callee(lead, tensors) gets tensors that all start with the dimensions ``lead``.
-Callee = Callable[[tuple[int, ...], Sequence[Tensor]], Tensor]
+Callee = Callable[[tuple[int, ...], Sequence[Tensor]], Any]
 
 
-def opaque_call(callee: Callee, *tensors: Tensor, lead: tuple[int, ...] = ()) -> Tensor:
-    """Apply ``callee``; the result takes the dtype of the first tensor."""
+def opaque_call(callee: Callee, *tensors: Tensor, lead: tuple[int, ...] = ()) -> Any:
+    """Apply ``callee``, which returns a tensor or a tuple of them."""
     if any(_private.is_batched(tensor) for tensor in tensors):
         return _Unbatch.apply(callee, lead, *tensors)
-    return host_call(lambda *plain: callee(lead, plain).to(plain[0].dtype), *tensors)
+    return host_call(lambda *plain: callee(lead, plain), *tensors)
 
 
 class _Unbatch(torch.autograd.Function):
@@ -37,7 +37,7 @@ class _Unbatch(torch.autograd.Function):
         pass
 
     @staticmethod
-    def vmap(info: Any, in_dims: Any, *args: Any) -> tuple[Tensor, int]:
+    def vmap(info: Any, in_dims: Any, *args: Any) -> tuple[Any, int]:
         callee, lead, *tensors = args
         moved = [
             tensor.expand(info.batch_size, *tensor.shape) if dim is None else tensor.movedim(dim, 0)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -180,7 +180,3 @@ class _Placer(Messenger):
 
     def _pyro_post_param(self, msg: Any) -> None:
         self.values[msg["name"]] = msg["value"]
-
-
-def bind(model: Callable[..., Any], args: Sequence[Any], kwargs: Any) -> Callable[[], Any]:
-    return lambda: model(*args, **kwargs)

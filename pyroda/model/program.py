@@ -43,6 +43,7 @@ class Program:
 
     Attributes:
         inputs, outputs: Slots of the previous and the new state, with their graph entries.
+        values: Every value that the step names, whether or not the state holds it.
         sensed: The outputs from which the observations are computed.
         fixed: The entries that the step needs and that no latent value affects.
         cache: Room for what is derived from the program: analyses and compiled code.
@@ -52,6 +53,7 @@ class Program:
         structure = shape.structure
         self.graph, self.bound = shape.graph, structure.bound
         self.states, self.readings, self.noise_size = states, readings, noise_size
+        self.values = structure.outputs
         self.inputs = self._placed(structure.inputs)
         self.outputs = self._placed(shape.outputs)
         self.sensed = self._placed(shape.sensed)

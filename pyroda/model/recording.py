@@ -32,12 +32,14 @@ class Recording:
         plates: The plates that count series, outermost first.
         initial_observed: Whether step 0 has a row in the results.
         fallback: What to tell the user if the model had to be read the slow way.
+        notes: Why a site that a user may ask for is not among the results.
     """
 
     groups: list[Group] = field(default_factory=list)
     plates: tuple[Any, ...] = ()
     initial_observed: bool = False
     fallback: str | None = None
+    notes: dict[str, str] = field(default_factory=dict)
 
     @property
     def num_steps(self) -> int:
@@ -96,12 +98,12 @@ def _is_same_view(first: Tensor, other: Tensor) -> bool:
 def same_constants(first: Cut, second: Cut) -> bool:
     """Whether two cuts of one structure closed over equal values."""
     return all(
-        one.taint == other.taint and (one.taint or _equal(one.value, other.value))
+        one.taint == other.taint and (one.taint or equal_values(one.value, other.value))
         for one, other in zip(first.bound, second.bound, strict=True)
     )
 
 
-def _equal(one: Tensor, other: Tensor) -> bool:
+def equal_values(one: Tensor, other: Tensor) -> bool:
     if one is other or torch.equal(one, other):
         return True
     return one.shape == other.shape and bool(

@@ -77,7 +77,7 @@ class ScanReading:
 
     def _recording(self, groups: list[Any]) -> Recording:
         fallback = _ROW_BY_ROW if self.tape.escaped & ROW else None
-        return Recording(groups, self.plates, self.clock.initial_observed, fallback)
+        return Recording(groups, self.plates, self._initial_observed, fallback)
 
     def _begin(
         self, state: Any, inputs: Inputs, time: int, watch_row: bool
@@ -101,6 +101,9 @@ class ScanReading:
             parts = {path: self.tape.node(leaf) for path, leaf in state_leaves(state).items()}
         if self.clock.time == 0:
             self._initial_names = _site_names(sightings, parts)
+            # An initial state that is given outright is not a row of data.
+            readings = [site.value for site in sightings if site.role == "observed"]
+            self._initial_observed = any(value not in parts.values() for value in readings)
         return sightings, parts
 
     def _name_state(self, initial: Any, first: Any) -> None:
@@ -123,7 +126,7 @@ class ScanReading:
 
     def _must_unroll(self) -> bool:
         written = "|".join(map(re.escape, self.clock.written_names.values()))
-        fixed = written and self.reader.fixes_sites(re.compile(rf"({written})_\d+(_unobserved)?"))
+        fixed = written and self.reader.fixes_sites(re.compile(rf"({written})_[1-9]\d*"))
         return bool(fixed or self.tape.escaped & ROW)
 
     def _is_reshaped(self, before: Cut, after: Cut) -> bool:
@@ -156,4 +159,5 @@ class ScanReading:
 
 def _site_names(sightings: list[Sighting], parts: dict[str, Node]) -> dict[str, str | None]:
     names = {site.value: site.name for site in sightings if site.role != "observed"}
+    names = {site.value: site.name for site in sightings if site.given} | names
     return {path: names.get(node) for path, node in parts.items()}

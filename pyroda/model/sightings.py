@@ -35,6 +35,7 @@ class Sighting:
     arguments: list[Node] = field(default_factory=list)
     noise: Node | None = None
     mask: Node | None = None
+    given: bool = False  # by a handler, not by obs=
 
 
 class Observer:

@@ -2,20 +2,23 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Callable
 from typing import Any
 
+import pyro
 import torch
-from pyro.poutine.condition_messenger import ConditionMessenger
-from pyro.poutine.do_messenger import DoMessenger
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
 from pyroda import _private
-from pyroda.errors import InvalidValueError
+from pyroda.errors import DataError, InvalidValueError, ModelError
+from pyroda.model.handlers import is_fixed
 from pyroda.model.inputs import Inputs, default_dtype, precision_of_arguments
 from pyroda.model.laws import describe, unwrap
-from pyroda.model.reading import check_model
+from pyroda.model.loop_reading import separate_initial_state
+from pyroda.model.names import is_numbered, split_names
+from pyroda.model.reading import bind, read
 from pyroda.model.scan import (
     MASK_SUFFIXES,
     Clock,
@@ -42,17 +45,38 @@ def simulate(
         Tensors by site name. Sites in time are ``(time, *site_shape)``, with rows aligned as
         in a ``Posterior``; parameters have their own shape.
     """
-    check_model(model)
+    call = bind(model, args, kwargs)
     tensors = [value for value in (*args, *kwargs.values()) if isinstance(value, Tensor)]
     device = tensors[0].device if tensors else torch.device("cpu")
-    with (
-        seeded(check_seed(seed), device),
-        default_dtype(precision_of_arguments(args, kwargs)),
-        _private.validation_off(),
-        _Simulator() as simulator,
-    ):
-        model(*args, **kwargs)
-    return simulator.results
+    with default_dtype(precision_of_arguments(args, kwargs)):
+        with seeded(check_seed(seed), device), _private.validation_off(), _Simulator() as simulator:
+            call()
+        if simulator.found_scan or not any(map(is_numbered, simulator.results)):
+            return simulator.results
+        return _stack_loop(simulator, _loop_steps(call, simulator))
+
+
+def _loop_steps(call: Callable[[], Any], simulator: _Simulator) -> list[dict[str, str]]:
+    """For each step of a plain loop, the whole name of each site by its name in the results."""
+    try:
+        with pyro.poutine.block(), seeded(0):
+            steps = separate_initial_state(read(call).steps())
+        return [{entry.site.name: entry.name for entry in step} for step in steps]
+    except (ModelError, DataError):  # no engine can read it, so only the names are left to go by
+        numbered = split_names(simulator.results)
+        by_index: dict[int, dict[str, str]] = defaultdict(dict)
+        for name, (family, index) in numbered.items():
+            by_index[index][family] = name
+        return [by_index[index] for index in sorted(by_index)]
+
+
+def _stack_loop(simulator: _Simulator, steps: list[dict[str, str]]) -> dict[str, Tensor]:
+    values = dict(simulator.results)
+    rows = [{short: values.pop(n) for short, n in step.items() if n in values} for step in steps]
+    observed = not simulator.readings.isdisjoint(steps[0].values())
+    stacked = stack_rows(rows[0 if observed else 1 :])
+    initial = {steps[0][name]: value for name, value in rows[0].items() if name not in stacked}
+    return values | initial | stacked
 
 
 class _StateKeeper(Clock):
@@ -88,10 +112,13 @@ class _Simulator(ScanHandler):
     def __init__(self) -> None:
         super().__init__()
         self.results: dict[str, Tensor] = {}
+        self.readings: set[str] = set()
+        self.found_scan = False
         self._clock: _StateKeeper | None = None
 
     def scan(self, step: Callable[..., Any], init: Callable[[], Any], inputs: Inputs) -> Any:
         clock = self._clock = _StateKeeper()
+        self.found_scan = True
         states = run_plain(step, init, inputs, clock)
         self._clock = None
         rows = clock.rows()
@@ -106,7 +133,8 @@ class _Simulator(ScanHandler):
             for complaint, valid in violations(msg["name"], law, tensors):
                 if not valid.all():
                     raise InvalidValueError(f"The {complaint}.")
-        if is_reading(msg) and not _is_fixed(msg):
+        if is_reading(msg) and not is_fixed(msg["name"]):
+            self.readings.add(msg["name"].removesuffix("_observed"))
             msg["value"], msg["is_observed"] = None, False
 
     def _pyro_post_sample(self, msg: Any) -> None:
@@ -116,14 +144,6 @@ class _Simulator(ScanHandler):
         split = msg["mask"] is not None and name.endswith(MASK_SUFFIXES)
         if not (split or site_is_subsample(msg) or msg["value"].numel() == 0):
             target[name] = msg["value"]
-
-
-def _is_fixed(msg: Any) -> bool:
-    return any(
-        msg["name"] in getattr(handler.data, "nodes", handler.data)
-        for handler in _private.handler_stack
-        if isinstance(handler, ConditionMessenger | DoMessenger)
-    )
 
 
 def stack_rows(rows: list[dict[str, Tensor]]) -> dict[str, Tensor]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -76,6 +77,10 @@ class StateSpace:
         ]
         self.readings, self.present = self._gather_readings()
 
+    def without(self, names: frozenset[str]) -> StateSpace:
+        """The same model, with more of its optional sites left out."""
+        return StateSpace(self.recording, self.optional - self.states.slots.keys() | names)
+
     def where(self, step: int) -> str:
         """A step, for messages."""
         row = step - self.first_row
@@ -97,7 +102,7 @@ class StateSpace:
             breaks = [0, len(steps)]
             if not isinstance(segment.index, slice):
                 breaks[1:1] = [i for i in range(1, len(steps)) if steps[i] != steps[i - 1] + 1]
-            pairs = zip(breaks, breaks[1:], strict=False)
+            pairs = itertools.pairwise(breaks)
             found += [(segment, start, stop - start) for start, stop in pairs]
         return iter(sorted(found, key=lambda run: run[0].steps[run[1]]))
 

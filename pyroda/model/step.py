@@ -188,7 +188,11 @@ class Step:
         """Apply a function of ``(B, ...)`` tensors to every member of ``(B, N, ...)`` ones."""
         if not self.program.cache.get("member by member"):
             try:
-                return torch.vmap(function, in_dims=1, out_dims=1)(*ensembles)
+                # Not out_dims=1, which fails on a result that is the same for all members.
+                result = torch.vmap(function, in_dims=1)(*ensembles)
+                if isinstance(result, Tensor):
+                    return result.transpose(0, 1)
+                return tuple([part.transpose(0, 1) for part in result])
             except RuntimeError as error:
                 reason = str(error).splitlines()[0]
         results = [

@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 
 from pyroda.errors import ModelError
 from pyroda.layout import Slot, kind_of
-from pyroda.model.graph import LATENT, GraphBuilder, Node, Op
+from pyroda.model.graph import LATENT, STRAY, GraphBuilder, Node, Op
 from pyroda.model.laws import Law
 from pyroda.model.sightings import Sighting
-from pyroda.model.tape import origin
+from pyroda.model.tape import origin, stray_message
 
 
 class Site(NamedTuple):
@@ -95,6 +95,8 @@ def cut_step(
     for index, node in builder.leaves:
         if node in inputs:
             used.append((inputs[node], index))
+        elif node.taint & STRAY:
+            raise ModelError(stray_message(node.label))
         elif not node.taint & LATENT:
             bound.append((index, node))
         elif node not in noises:

@@ -21,7 +21,7 @@ from pyroda.errors import ModelError
 from pyroda.model import pure
 from pyroda.model.buffers import Buffer, address
 from pyroda.model.calls import Role, role_of
-from pyroda.model.graph import LATENT, RAGGED, Node, call, freeze, in_precision, name_of
+from pyroda.model.graph import LATENT, RAGGED, STRAY, Node, call, freeze, in_precision, name_of
 
 Func = Callable[..., Any]
 _LIKE_SECOND = {
@@ -66,11 +66,27 @@ class Tape(TorchFunctionMode):
         node = self._lookup(tensor)
         return self.watch(tensor, Node(tensor)) if node is None else node
 
+    def forget(self, tensor: Any) -> None:
+        """Treat a parameter's value as a constant, although it was drawn at random."""
+        node = self._nodes.get(id(tensor))
+        if node is not None and node.taint == STRAY:
+            del self._nodes[id(tensor)]
+
+    def is_latent(self, item: Any) -> bool:
+        return any(node.taint & LATENT for node in self._tainted(item))
+
+    def check(self) -> None:
+        """Raise what went wrong during the recording, if anything."""
+        if self.failure is not None:
+            raise self.failure
+        if self.escaped & STRAY:
+            raise ModelError(stray_message("torch"))
+
     def apply(self, func: Func, *args: Any, **kwargs: Any) -> Any:
         """Call ``func``, recording it as one operation if an argument is watched."""
         tensors: list[Tensor] = []
         template = None
-        if kwargs or not all([isinstance(arg, Tensor) for arg in args]):
+        if kwargs or not all(isinstance(arg, Tensor) for arg in args):
             template = freeze((args, kwargs), tensors)
         else:
             tensors.extend(args)
@@ -239,15 +255,15 @@ class Tape(TorchFunctionMode):
         idle = "dropout" in name and (not kwargs.get("training", True) or kwargs.get("p") == 0)
         if idle:
             return args[0]
-        if self.in_time:
-            self._fail(
-                f"The step draws random numbers with {name}, where no engine can see them. "
-                "Draw all noise with pyro.sample, and put dropout layers in eval mode."
-            )
-        return func(*args, **kwargs)
+        if self.is_latent((args, kwargs)):
+            self._fail(stray_message(name))
+        result = func(*args, **kwargs)
+        if self.in_time:  # an error only if it is used: it may just initialise a parameter
+            self.watch(result, Node(result, STRAY, label=name))
+        return result
 
     def _autograd(self, func: Func, *args: Any, **kwargs: Any) -> Any:
-        if used := self._tainted((args, kwargs)):
+        if used := [node for node in self._tainted((args, kwargs)) if node.taint != STRAY]:
             self._escape(f"autograd ({name_of(func)})", used)
         return func(*args, **kwargs)
 
@@ -358,6 +374,13 @@ class Tape(TorchFunctionMode):
         raise self.failure
 
 
+def stray_message(how: str | None) -> str:
+    return (
+        f"The step draws random numbers with {how}, where no engine can see them. "
+        "Draw all noise with pyro.sample, and put dropout layers in eval mode."
+    )
+
+
 def origin(node: Node) -> str:
     """The name of a latent site that a latent node comes from."""
     while node.label is None:
@@ -374,7 +397,7 @@ def _retry_in_one_precision(func: Func, template: Any, tensors: list[Tensor]) ->
     floating = [t.dtype.to_real() for t in tensors if t.is_floating_point() or t.is_complex()]
     devices = {t.device for t in tensors}
     if len(set(floating)) < 2 and len(devices) < 2:
-        raise  # noqa: PLE0704 (the caller is handling the original error)
+        raise
     device = max(devices, key=lambda device: device.type != "cpu")
     dtype = torch.float64 if torch.float64 in floating else torch.float32
     return call(func, template, [in_precision(t, dtype).to(device) for t in tensors])

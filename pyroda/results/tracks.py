@@ -17,8 +17,11 @@ class Track:
     """Means and variances ``(S, B, n)``. Subclasses work out anything larger on demand."""
 
     def __init__(self, mean: Tensor, variance: Tensor) -> None:
-        self.mean = mean
-        self._variance = variance
+        self._mean, self._variance = mean, variance
+
+    @property
+    def mean(self) -> Tensor:
+        return self._mean
 
     @property
     def variance(self) -> Tensor:
@@ -81,3 +84,28 @@ class SampleTrack(Track):
     def quantile(self, level: float, columns: slice) -> Tensor:
         members, weights = self._members
         return weighted.quantile(members[..., columns], weights, level)
+
+
+class DeferredTrack(Track):
+    """A track that is computed when it is first looked at."""
+
+    def __init__(self, compute: Callable[[], Track]) -> None:
+        self._compute = compute
+
+    @cached_property
+    def _track(self) -> Track:
+        return self._compute()
+
+    @property
+    def mean(self) -> Tensor:
+        return self._track.mean
+
+    @property
+    def variance(self) -> Tensor:
+        return self._track.variance
+
+    def covariance(self, columns: slice) -> Tensor:
+        return self._track.covariance(columns)
+
+    def quantile(self, level: float, columns: slice) -> Tensor:
+        return self._track.quantile(level, columns)

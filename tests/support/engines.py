@@ -63,3 +63,14 @@ ALL = KALMAN + RANDOM_FILTERS
 
 def each_engine(engines):
     return pytest.mark.parametrize("engine", engines, ids=lambda engine: engine.name)
+
+
+def every_engine(seed):
+    """A small, quick setting of each engine, by class name."""
+    engines = [
+        pyroda.KalmanFilter(),
+        pyroda.KalmanSmoother(),
+        pyroda.EnKF(20, inflation=1.05, seed=seed, compile=False),
+        pyroda.ParticleFilter(50, seed=seed, compile=False),
+    ]
+    return {type(engine).__name__: engine for engine in engines}

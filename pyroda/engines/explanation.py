@@ -1,0 +1,93 @@
+"""``explain``: what pyroda understood of a model."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from pyroda.engines.base import ENGINES
+from pyroda.model import traits
+from pyroda.model.inputs import default_dtype, precision_of_arguments
+from pyroda.model.program import is_hidden
+from pyroda.model.reading import bind, read
+from pyroda.model.series import check_independent
+from pyroda.model.state_space import StateSpace
+from pyroda.randomness import seeded
+
+Shapes = dict[str, tuple[int, ...]]
+
+
+@dataclass(frozen=True, repr=False)
+class Explanation:
+    """A model as pyroda reads it. Print it, or use the fields.
+
+    Attributes:
+        states, observations, parameters: Shapes by site name.
+        unknown: The parameters that have no value yet.
+        engines: For each engine, None if it can run the model and otherwise the reason.
+    """
+
+    num_steps: int
+    series_shape: tuple[int, ...]
+    states: Shapes
+    observations: Shapes
+    parameters: Shapes
+    unknown: tuple[str, ...]
+    linear_dynamics: bool
+    gaussian_dynamics: bool
+    linear_observations: bool
+    gaussian_observations: bool
+    engines: dict[str, str | None]
+
+    def __repr__(self) -> str:
+        def listing(shapes: Shapes) -> str:
+            marks = {name: " unknown" * (name in self.unknown) for name in shapes}
+            return ", ".join(f"{n} {shape}{marks[n]}" for n, shape in shapes.items()) or "none"
+
+        def kind(linear: bool, gaussian: bool) -> str:
+            return f"{'' if linear else 'non'}linear, {'' if gaussian else 'not '}Gaussian"
+
+        series = f", series {self.series_shape}" if self.series_shape else ""
+        able = [name for name, obstacle in self.engines.items() if obstacle is None]
+        lines = [
+            f"steps         {self.num_steps}{series}",
+            f"states        {listing(self.states)}",
+            f"observations  {listing(self.observations)}",
+            f"parameters    {listing(self.parameters)}",
+            f"dynamics      {kind(self.linear_dynamics, self.gaussian_dynamics)}",
+            f"observed as   {kind(self.linear_observations, self.gaussian_observations)}",
+            f"can run it    {', '.join(able) or 'no engine'}",
+        ]
+        for obstacle in dict.fromkeys(filter(None, self.engines.values())):
+            names = [name for name, own in self.engines.items() if own == obstacle]
+            lines.append(f"cannot        {', '.join(names)}: {obstacle}")
+        if self.unknown:
+            lines.append("A filter's run needs the unknown parameters fixed with pyro.condition.")
+        return "\n".join(lines)
+
+
+def explain(model: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Explanation:
+    """Report the sites and structure of ``model(*args, **kwargs)``, and which engines can run it.
+
+    A model that no engine could read raises the same ``ModelError`` here.
+    """
+    with seeded(0), default_dtype(precision_of_arguments(args, kwargs)):
+        reader = read(bind(model, args, kwargs))
+        whole = StateSpace(reader.recording())
+        space = StateSpace(whole.recording, dropped=None)
+        check_independent(space)
+    gaussian = traits.gaussian_dynamics(space) is None
+    return Explanation(
+        space.num_steps - space.first_row,
+        space.series_shape,
+        {name: slot.shape for name, slot in whole.states.slots.items() if not is_hidden(name)},
+        {name: slot.shape for name, slot in whole.sensors.slots.items()},
+        {name: tuple(value.shape) for name, value in reader.parameters.items()},
+        tuple(reader.unknown),
+        traits.linear_dynamics(space) is None,
+        gaussian,
+        traits.linear_readings(space) is None,
+        traits.gaussian_readings(space) is None,
+        {engine.__name__: engine._obstacle(space) for engine in ENGINES},
+    )
