@@ -1,0 +1,127 @@
+"""The chaotic systems of Lorenz, set up by default as in the benchmarks of Sakov and others."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from pyroda.options import check_count, check_number
+from pyroda.systems._arguments import (
+    Array,
+    Model,
+    Scalar,
+    as_tensor,
+    cast,
+    check_intervals,
+    scalars,
+)
+from pyroda.systems._sites import Indices, Noise, Setting
+from pyroda.systems.integrators import rk4
+
+
+def lorenz63_tendency(
+    x: Tensor, *, sigma: Scalar = 10.0, rho: Scalar = 28.0, beta: Scalar = 8 / 3
+) -> Tensor:
+    """The time derivative of states ``(..., 3)``."""
+    u, v, w = x.unbind(-1)
+    return torch.stack([sigma * (v - u), u * (rho - w) - v, u * v - beta * w], -1)
+
+
+def lorenz96_tendency(x: Tensor, *, forcing: Scalar = 8.0) -> Tensor:
+    """The time derivative of states ``(..., size)`` on a ring."""
+    return (x.roll(-1, -1) - x.roll(2, -1)) * x.roll(1, -1) - x + forcing
+
+
+def lorenz63(
+    *,
+    sigma: Scalar = 10.0,
+    rho: Scalar = 28.0,
+    beta: Scalar = 8 / 3,
+    time_step: float = 0.01,
+    steps_per_observation: int = 25,
+    process_covariance_rate: Array = 0.0,
+    observed: Indices | None = None,
+    observation_matrix: Array | None = None,
+    observation_covariance: Array = 2.0,
+    initial_mean: Array = (1.509, -1.531, 25.46),
+    initial_covariance: Array = 2.0,
+) -> Model:
+    """Lorenz's convection model of three variables. The options are those of ``lorenz96``."""
+    sensors = observation_covariance, observed, observation_matrix
+    return _flow(
+        lorenz63_tendency,
+        scalars(sigma=sigma, rho=rho, beta=beta),
+        Setting((3,), initial_mean, initial_covariance, *sensors),
+        time_step,
+        steps_per_observation,
+        process_covariance_rate,
+    )
+
+
+def lorenz96(
+    size: int = 40,
+    *,
+    forcing: Array = 8.0,
+    time_step: float = 0.05,
+    steps_per_observation: int = 1,
+    process_covariance_rate: Array = 0.0,
+    observed: Indices | None = None,
+    observation_matrix: Array | None = None,
+    observation_covariance: Array = 1.0,
+    initial_mean: Array | None = None,
+    initial_covariance: Array = 0.001,
+) -> Model:
+    """Lorenz's ring of ``size`` variables. It forms no matrix that was not passed in.
+
+    Args:
+        size: At least 4.
+        forcing: A number or ``(size,)``.
+        time_step: The length of one Runge-Kutta step, unless the model is given ``intervals``.
+        steps_per_observation: How many steps lie between readings, with ``intervals`` too.
+        process_covariance_rate: The covariance per unit time of noise that is added once
+            before each reading.
+        observed: The components that are read; all of them by default.
+        observation_matrix: ``(sensors, size)``, in place of ``observed``.
+        observation_covariance: The covariance of the errors of the readings.
+        initial_mean, initial_covariance: The start. The default mean is ``(1, 0, 0, ...)``.
+    """
+    shape = (check_count("size", size, 4),)
+    if initial_mean is None:
+        initial_mean = (torch.arange(size) == 0).double()
+    sensors = observation_covariance, observed, observation_matrix
+    setting = Setting(shape, initial_mean, initial_covariance, *sensors)
+    parameters = {"forcing": as_tensor("forcing", forcing, (), shape)}
+    stepping = time_step, steps_per_observation, process_covariance_rate
+    return _flow(lorenz96_tendency, parameters, setting, *stepping)
+
+
+def _flow(
+    tendency: Callable[..., Tensor],
+    parameters: dict[str, Tensor],
+    setting: Setting,
+    time_step: float,
+    substeps: int,
+    covariance_rate: Array,
+) -> Model:
+    substeps = check_count("steps_per_observation", substeps)
+    interval = check_number("time_step", time_step, above=True) * substeps
+    process = Noise.of("process_covariance_rate", covariance_rate, tuple(setting.mean.shape))
+
+    def model(y: Tensor, intervals: Tensor | None = None) -> Any:
+        y = setting.readings(y)
+        field, noise = partial(tendency, **cast(parameters, y)), process.to(y)
+        inputs = [] if intervals is None else [check_intervals(intervals, y)]
+        if inputs and not inputs[0].all():
+            noise = replace(noise, singular=True)
+
+        def move(x: Tensor, dt: Scalar = interval) -> Tensor:
+            return noise.over(dt).draw_state(rk4(field, x, dt, substeps=substeps))
+
+        return setting.run(move, y, *inputs)
+
+    return model
