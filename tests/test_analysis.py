@@ -63,6 +63,11 @@ def test_a_flat_prior_leaves_the_readings_their_variance(dtype, prior):
     assert_close([estimate.mean, estimate.variance], [2, 0.5], rtol=1e-6)
 
 
+def test_single_precision_readings_do_not_blur_a_double_precision_prior():
+    readings = torch.tensor([0.0, 2.0], dtype=torch.float32)
+    assert_close(interpolate([0, 0], 1e10 + torch.eye(2), readings, 1).mean, [0.5, 1.5], rtol=1e-5)
+
+
 def test_redundant_exact_readings_must_agree():
     estimate = interpolate([0, 0], [[1, 2], [2, 4]], [0.3, 0.6], 0)
     assert_close(estimate.mean, [0.3, 0.6])
@@ -160,7 +165,10 @@ def test_kriging_survives_a_numerically_singular_covariance(dtype, error):
         return torch.exp(-(a - b).square().sum(-1))
 
     sites, targets = torch.linspace(0, 3, 80, dtype=dtype), torch.linspace(0, 3, 7, dtype=dtype)
-    estimate = analysis.simple_kriging(smooth, sites, sites.sin(), targets)
+    with pytest.warns(pyroda.PyrodaWarning, match="of 80 readings"):
+        estimate = analysis.simple_kriging(smooth, sites, sites.sin(), targets)
+    with pytest.raises(pyroda.DataError, match="round-off that exceeds"):
+        analysis.simple_kriging(smooth, sites, sites.sin(), targets, observation_covariance=1e-20)
     assert estimate.mean.dtype == dtype
     assert_close(estimate.mean, targets.sin(), atol=error)
 
@@ -224,6 +232,21 @@ def test_steady_state_of_an_unseen_stable_mode_and_of_repeated_exact_sensors():
     assert_close(result.forecast_covariance, [[2, 0], [0, 4]])
     assert_close(result.analysis_covariance, [[0, 0], [0, 4]])
     assert_close(steady(0.5, 0, 3, 1).forecast_covariance, 4)
+
+
+def test_a_fixed_slope_and_season_are_learned_exactly():
+    a = linalg.block_diag([[1, 1], [0, 1]], np.r_[-np.ones((1, 11)), np.eye(10, 11)])
+    result = steady(a, np.eye(13)[0] + np.eye(13)[2], np.eye(13)[0], 1)
+    assert_close(result.forecast_covariance, np.diag([(1 + 5**0.5) / 2] + [0] * 12))
+
+
+@pytest.mark.parametrize("size", [6, 60])
+@pytest.mark.parametrize("rate, expected", [(0.2, "detectable"), (0.7j, "undetectable")])
+def test_one_sensor_misses_the_odd_modes_of_a_ring(size, rate, expected):
+    identity = np.eye(size)
+    a = linalg.expm(rate * (np.roll(identity, 1, 0) + np.roll(identity, -1, 0) - 2 * identity))
+    assert analysis.observability(a, identity[0]) == expected
+    assert analysis.observability(a, identity[:2]) == "observable"
 
 
 def test_steady_state_gradients():

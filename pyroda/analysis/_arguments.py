@@ -87,6 +87,15 @@ class Arguments:
         return value.to(self.dtype.to_complex() if value.is_complex() else self.dtype)
 
 
+def precision(*values: Any) -> float:
+    """The round-off in the correlations of these covariances. Diagonal ones have none."""
+    eps = torch.finfo(torch.float64).eps
+    for value in values:
+        if isinstance(value, Tensor | np.ndarray) and value.ndim >= 2:
+            eps = max(eps, torch.finfo(Arguments(value[:0], torch.zeros(0).double()).dtype).eps)
+    return eps
+
+
 def _plain(value: Any) -> Any:
     """NumPy's masked entries become NaN, and its strides ones that torch accepts."""
     if isinstance(value, np.ma.MaskedArray):

@@ -67,8 +67,8 @@ def persists(modes: Tensor, eps: float) -> bool:
 def balance(transition: Tensor, matrix: Tensor, eps: float) -> Balanced:
     links = _shifted(transition).abs()
     sensor_scale = _sensor_units(links, matrix.abs())
-    radius = float(torch.linalg.eigvals(links).abs().max())
-    contrast = max(radius, eps**0.25 * float(transition.diagonal().abs().max())) or 1.0
+    floor = eps**0.25 * float(transition.diagonal().abs().max())
+    contrast = max(_strongest_cycle(links), floor) or 1.0
     # No cycle gains strength, so the strongest paths are found in n passes.
     strength = (matrix.abs().log() + sensor_scale[:, None]).amax(0)
     steps = (links / contrast).log()
@@ -97,6 +97,16 @@ def _shifted(transition: Tensor) -> Tensor:
     """Less its mean diagonal: that hides no mode, and exposes those of a short time step."""
     diagonal = transition.diagonal()
     return transition - diagonal.mean().expand_as(diagonal).diag()
+
+
+def _strongest_cycle(links: Tensor) -> float:
+    """The largest geometric mean of the links around a cycle, by Karp's method. It has no units."""
+    steps, walks = links.log(), [links.new_zeros(len(links))]
+    for _ in range(len(links)):
+        walks.append((walks[-1][:, None] + steps).amax(0))
+    lengths = torch.arange(len(links), 0, -1, device=links.device)[:, None]
+    means = ((walks[-1] - torch.stack(walks[:-1])) / lengths).amin(0)
+    return float(means.where(walks[-1] > -math.inf, -math.inf).max().exp())
 
 
 def _sensor_units(links: Tensor, gains: Tensor) -> Tensor:
@@ -129,8 +139,22 @@ def hidden_modes(transition: Tensor, system: Balanced, eps: float) -> Tensor:
         _, values, directions = torch.linalg.svd(block @ unseen)
         rank, turned = int((values > limit).sum()), unseen @ directions.mH
         unseen, block, limit = turned[:, rank:], turned[:, :rank].mH @ shifted, blurred
-    # Round-off grows along that staircase and can pass for a link. Eigenvectors are a second test.
-    modes, vectors = torch.linalg.eig(system.transition)
-    silent = (sensors.to(vectors.dtype) @ vectors).norm(dim=0) <= tolerance
     missed = torch.linalg.eigvals(unseen.mH @ system.transition @ unseen)
-    return torch.cat([cut_off, missed, modes[silent]])
+    # Round-off grows along that staircase and can pass for a link. Eigenvectors are a second test.
+    silent = _silent_modes(shifted, sensors, tolerance, blurred)
+    return torch.cat([cut_off, missed, silent * system.contrast + system.transition.trace() / size])
+
+
+def _silent_modes(dynamics: Tensor, sensors: Tensor, tolerance: float, blurred: float) -> Tensor:
+    """The eigenvalues that have an eigenvector which no sensor sees."""
+    modes, vectors = torch.linalg.eig(dynamics)
+    dynamics, sensors = dynamics.to(vectors.dtype), sensors.to(vectors.dtype)
+    silent = (sensors @ vectors).norm(dim=0) <= tolerance
+    # At a repeated eigenvalue, any combination of the eigenvectors may be the silent one.
+    close = (modes[:, None] - modes).abs() <= blurred
+    for group in close[close.sum(-1) > 1].unique(dim=0) if close.sum() > len(modes) else ():
+        span = torch.linalg.qr(vectors[:, group])[0]
+        drift = dynamics @ span - modes[group].mean() * span
+        if torch.linalg.svdvals(torch.cat([drift / blurred, sensors @ span / tolerance]))[-1] <= 1:
+            silent |= group
+    return modes[silent]

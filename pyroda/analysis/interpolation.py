@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from pyroda.analysis._arguments import Arguments, Array
+from pyroda.analysis._arguments import Arguments, Array, precision
 from pyroda.analysis._factors import lower_solve, pivoted_root, require_agreement, round_off
 from pyroda.analysis.estimate import Estimate, MixtureEstimate
 from pyroda.errors import DataError, InvalidValueError
@@ -26,6 +26,7 @@ class _Readings(NamedTuple):
     values: Tensor
     matrix: Tensor
     covariance: Tensor
+    root: Tensor
     numbers: Tensor
 
 
@@ -57,7 +58,8 @@ def optimal_interpolation(
     mean = arguments.vector("prior_mean", prior_mean)
     covariance = arguments.covariance("prior_covariance", prior_covariance, mean.numel())
     seen = _read(arguments, mean.shape, readings, observation_matrix, observation_covariance)
-    update, _ = _condition(mean.reshape(-1), covariance, seen, arguments.eps)
+    root = pivoted_root("prior_covariance", covariance, precision(prior_covariance))[0]
+    update, _ = _condition(mean.reshape(-1), covariance, root, seen, arguments.eps)
     return _estimate(update, mean.shape, arguments)
 
 
@@ -94,10 +96,10 @@ def gaussian_mixture_update(
         for covariance in arguments.tensor("prior_covariances", prior_covariances, *forms)
     ]
     seen = _read(arguments, shape, readings, observation_matrix, observation_covariance)
-    results = [
-        _condition(mean.reshape(-1), covariance, seen, arguments.eps)
-        for mean, covariance in zip(means, covariances, strict=True)
-    ]
+    results = []
+    for mean, covariance in zip(means, covariances, strict=True):
+        root = pivoted_root("prior_covariances", covariance, precision(prior_covariances))[0]
+        results.append(_condition(mean.reshape(-1), covariance, root, seen, arguments.eps))
     if any(not torch.equal(used, results[0][1]) for _, used in results):
         raise DataError(
             "A reading without noise is certain under some components only, so their evidence "
@@ -133,7 +135,8 @@ def _read(
         )
     present = ~values.isnan()
     covariance = arguments.covariance("observation_covariance", noise, len(values), present)
-    return _Readings(values[present], operator[present], covariance, present.nonzero()[:, 0])
+    root = pivoted_root("observation_covariance", covariance, precision(noise))[0]
+    return _Readings(values[present], operator[present], covariance, root, present.nonzero()[:, 0])
 
 
 def _estimate(update: _Update, shape: torch.Size, arguments: Arguments) -> Estimate:
@@ -143,13 +146,11 @@ def _estimate(update: _Update, shape: torch.Size, arguments: Arguments) -> Estim
 
 
 def _condition(
-    mean: Tensor, covariance: Tensor, seen: _Readings, eps: float
+    mean: Tensor, covariance: Tensor, root: Tensor, seen: _Readings, eps: float
 ) -> tuple[_Update, Tensor]:
     """The update, and which readings ``(m,)`` it used."""
     with torch.no_grad():
-        root = pivoted_root("The prior covariance", covariance, eps)[0]
-        noise = pivoted_root("observation_covariance", seen.covariance, eps)[0]
-        terms = seen.matrix.abs() @ root.norm(dim=-1)
+        noise, terms = seen.root, seen.matrix.abs() @ root.norm(dim=-1)
         rows = torch.cat([seen.matrix @ root, noise], -1)
         used = _informative(rows, noise, terms, eps)
         count = int(used.sum())

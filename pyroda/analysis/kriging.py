@@ -11,10 +11,10 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from pyroda.analysis._arguments import Arguments, Array
+from pyroda.analysis._arguments import Arguments, Array, precision
 from pyroda.analysis._factors import lower_solve, pivoted_root, require_agreement, round_off
 from pyroda.analysis.estimate import Estimate
-from pyroda.errors import DataError, InvalidValueError
+from pyroda.errors import DataError, InvalidValueError, warn
 
 Kernel = Callable[[Tensor, Tensor], Tensor]
 
@@ -110,6 +110,7 @@ class _Field:
         dtype = Arguments(coords, targets, readings).dtype
         self.sites, self.targets = (x.to(dtype) for x in self.pair("coords", coords, targets))
         self.count = len(self.targets)
+        self.eps = precision(noise)  # and of the covariances computed so far
         self.noise = self.arguments.covariance(
             "observation_covariance", noise, len(values), self.present
         )
@@ -130,7 +131,9 @@ class _Field:
     def covariance(self, first: Tensor, second: Tensor) -> Tensor:
         shape = tuple(torch.broadcast_shapes(first.shape, second.shape)[:-1])
         name = f"For points {tuple(first.shape)} and {tuple(second.shape)}, the covariance"
-        return self.arguments.tensor(name, self.kernel(first, second), shape)
+        values = self.kernel(first, second)
+        self.eps = max(self.eps, precision(values))
+        return self.arguments.tensor(name, values, shape)
 
     def between(self, first: Tensor, second: Tensor) -> Tensor:
         return self.covariance(first.unsqueeze(1), second.unsqueeze(0))
@@ -149,29 +152,40 @@ def _krige(
     target_basis = lower_solve(change.mT, target_trend.mT)
     total = arguments.covariance(name, field.between(sites, sites), len(sites)) + noise
     floor = noise.diagonal() if torch.equal(noise, noise.diagonal().diag()) else None
-    rows, extra = pivoted_root(name, total, arguments.eps, floor)[1], 0.0
+    if floor is None:
+        pivoted_root("observation_covariance", noise, field.eps)  # refuses an indefinite one
+    rows, extra = pivoted_root(name, total, field.eps, floor)[1], 0.0
     if order and len(rows) < len(sites):
         # A reading that only the trend can move is not redundant. Prior variance for the
         # coefficients shows that, and changes nothing else because their prior is flat.
         extra = float(total.detach().diagonal().max() or field.values.detach().square().max() or 1)
         total = total + extra * basis @ basis.mT
-        rows = pivoted_root(name, total, arguments.eps, floor)[1]
+        rows = pivoted_root(name, total, field.eps, floor)[1]
 
     triangle, failed = torch.linalg.cholesky_ex(total[rows][:, rows])
-    if failed:
-        raise InvalidValueError(f"{name} is nearly singular. Raise observation_covariance.")
+    left_out = torch.ones_like(field.values, dtype=torch.bool).index_fill(0, rows, False)
+    if failed or (floor is not None and floor[left_out].any()):
+        raise InvalidValueError(
+            f"{name} has round-off that exceeds the noise of the readings. Use float64 "
+            "coordinates, or raise observation_covariance."
+        )
     anomalies = field.values - site_mean
     white, design = lower_solve(triangle, anomalies[rows]), lower_solve(triangle, basis[rows])
     directions, information = torch.linalg.qr(design) if order else (design, change)
     fitted = torch.linalg.solve_triangular(information, (white @ directions)[:, None], upper=True)
     residual = white - design @ fitted[:, 0]
-    tolerance = round_off(len(sites), arguments.eps)
+    tolerance = round_off(len(sites), field.eps)
     if len(rows) < len(sites):
         misfit = anomalies - basis @ fitted[:, 0] - residual @ lower_solve(triangle, total[rows])
-        allowed = 10 * (tolerance * total.diagonal()).sqrt() + tolerance * field.values.abs()
-        left_out = torch.ones_like(misfit, dtype=torch.bool).index_fill(0, rows, False)
+        allowed = 10 * (tolerance * total.diagonal()).sqrt()
+        allowed = allowed + 100 * arguments.eps * field.values.abs()
         numbers = field.present.nonzero()[:, 0]
         require_agreement(misfit[left_out], allowed[left_out], numbers[left_out])
+        if len(rows) < len(sites.detach().unique(dim=0)):
+            warn(
+                f"{name} is singular to round-off, so only {len(rows)} of {len(sites)} readings "
+                "are used and log likelihoods cannot be compared. Raise observation_covariance."
+            )
 
     def project(points: Tensor, own: Tensor) -> tuple[Tensor, Tensor]:
         """Roots of the covariance that the readings remove, and that the unknown trend adds."""

@@ -87,7 +87,7 @@ def steady_state(
         forecast = _covariance_under(system, gain)
         refined = _covariance_under(system, _best_gain(system, forecast, gain))
         forecast = refined if refined.isfinite().all() else forecast
-    gain = _best_gain(system, forecast, torch.zeros_like(gain))
+    gain = _best_gain(system, forecast, gain)
     results = forecast, _analysed(system, forecast, gain), gain
     scalar = arguments.tensor("transition", transition).dim() == 0 and len(matrix) == 1
     return SteadyState(*(arguments.result(part[0, 0] if scalar else part) for part in results))
@@ -152,22 +152,24 @@ def _analysed(system: _System, forecast: Tensor, gain: Tensor) -> Tensor:
 
 def _newton(system: _System, gain: Tensor) -> tuple[Tensor, Tensor]:
     """The forecast covariance, and a stable gain that attains it."""
-    first = forecast = _covariance_under(system, gain)
-    if first.isfinite().all():
-        for _ in range(_NEWTON_STEPS):
-            better = _best_gain(system, forecast, gain)
-            lower = _covariance_under(system, better)
-            if not lower.isfinite().all():  # a neutral mode has reached the unit circle
-                break
-            before, forecast, gain = forecast.diagonal().real, lower, better
-            if (lower.diagonal().real >= (1 - 1e-12) * before).all():
-                break
-        analysis = _analysed(system, forecast, _best_gain(system, forecast, gain))
-        residual = system.transition @ analysis @ system.transition.mH + system.process - forecast
-        scale = (forecast.diagonal().abs() + 1e-10 * first.diagonal().abs()).sqrt()
-        if (residual.abs() <= 1e-6 * scale.outer(scale)).all():
-            return forecast, gain
-    raise ModelError(
-        "The steady state cannot be found in double precision: the system is very nearly "
-        "undetectable. Add sensors, or damp the modes that they hardly see."
-    )
+    forecast, solution = _covariance_under(system, gain), None
+    floor, stalled = 1e-8 * forecast.diagonal().abs(), False
+    for _ in range(_NEWTON_STEPS):
+        # A noise-free neutral mode nears the unit circle, until round-off takes it beyond.
+        if not forecast.isfinite().all():
+            break
+        better = _best_gain(system, forecast, gain)
+        advanced = system.transition @ _analysed(system, forecast, better) @ system.transition.mH
+        scale = (forecast.diagonal().abs() + floor).sqrt()
+        if ((advanced + system.process - forecast).abs() <= 1e-7 * scale.outer(scale)).all():
+            solution = forecast, gain
+        if stalled:
+            break
+        before, forecast, gain = forecast.diagonal().real, _covariance_under(system, better), better
+        stalled = bool((forecast.diagonal().real >= (1 - 1e-12) * before).all())
+    if solution is None:
+        raise ModelError(
+            "The steady state cannot be found in double precision: the system is very nearly "
+            "undetectable. Add sensors, or damp the modes that they hardly see."
+        )
+    return solution
