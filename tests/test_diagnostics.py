@@ -15,6 +15,7 @@ from torch.distributions import MultivariateNormal, Normal
 
 import pyroda
 from pyroda import diagnostics, systems
+from pyroda.results.marginal import Marginal
 from tests.support import models
 from tests.support.compare import FALSE_ALARM, assert_close, assert_mean_close
 
@@ -253,12 +254,19 @@ def test_twin_experiment_scores_every_engine_on_the_same_data():
     assert np.isnan(table.to_pandas().loc["Diverging", "rmse"])
 
 
-def test_twin_experiment_reports_refusals_and_missing_scores():
-    engines = {"exact": pyroda.KalmanFilter(), "fixed gain": pyroda.ThreeDVar(2.0)}
+def test_twin_experiment_reports_refusals_and_missing_scores(monkeypatch):
+    def unavailable(_):
+        raise pyroda.UnavailableError("This engine gives only a mean.")
+
+    for member in ("variance", "members", "weights"):
+        monkeypatch.setattr(Marginal, member, property(unavailable))
+    monkeypatch.setattr(pyroda.Posterior, "log_likelihoods", property(unavailable))
+    engines = {"exact": pyroda.KalmanFilter(), "mean only": pyroda.EnKF(5)}
     table = diagnostics.twin_experiment(systems.sin_map(), engines, torch.zeros(4), seed=0)
     assert isinstance(table["exact"].error, pyroda.ModelError)
-    assert table["fixed gain"].rmse > 0
-    assert table["fixed gain"].log_likelihood is None
+    row = table["mean only"]
+    assert row.rmse > 0
+    assert (row.spread, row.crps, row.log_likelihood, row.error) == (None,) * 4
 
 
 def test_experiments_on_a_complex_state():
