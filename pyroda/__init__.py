@@ -1,11 +1,18 @@
 """Data assimilation for Pyro: write a state-space model once, and swap the engine in one line."""
 
+from pyroda import analysis, diagnostics, plot, systems
+from pyroda.engines.eakf import EAKF
 from pyroda.engines.enkf import EnKF
+from pyroda.engines.enks import EnKS
+from pyroda.engines.etkf import ETKF, LETKF
 from pyroda.engines.explanation import explain
+from pyroda.engines.extended import ExtendedKalmanFilter, ExtendedKalmanSmoother
+from pyroda.engines.fixed_gain import SynchronizationFilter, ThreeDVar
 from pyroda.engines.kalman import KalmanFilter, KalmanSmoother
 from pyroda.engines.map import MAP
 from pyroda.engines.mcmc import MCMCSmoother
 from pyroda.engines.particle import ParticleFilter
+from pyroda.engines.unscented import UnscentedKalmanFilter
 from pyroda.errors import (
     DataError,
     DivergenceError,
@@ -13,6 +20,7 @@ from pyroda.errors import (
     PyrodaWarning,
     UnavailableError,
 )
+from pyroda.localization import Localization
 from pyroda.model.external import external
 from pyroda.model.names import declare
 from pyroda.model.scan import scan
@@ -22,21 +30,35 @@ from pyroda.results.posterior import Posterior
 __version__ = "0.1.0"
 
 __all__ = [
+    "EAKF",
+    "ETKF",
+    "LETKF",
     "MAP",
     "DataError",
     "DivergenceError",
     "EnKF",
+    "EnKS",
+    "ExtendedKalmanFilter",
+    "ExtendedKalmanSmoother",
     "KalmanFilter",
     "KalmanSmoother",
+    "Localization",
     "MCMCSmoother",
     "ModelError",
     "ParticleFilter",
     "Posterior",
     "PyrodaWarning",
+    "SynchronizationFilter",
+    "ThreeDVar",
     "UnavailableError",
+    "UnscentedKalmanFilter",
+    "analysis",
     "declare",
+    "diagnostics",
     "explain",
     "external",
+    "plot",
     "scan",
     "simulate",
+    "systems",
 ]

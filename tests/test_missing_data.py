@@ -17,7 +17,7 @@ from tests.support.models import NAN, constant, scalar
 def test_a_missing_step(engine):
     runs = engine.runs(scalar(), torch.tensor([1.0, NAN, 3.0]))
     smoothed, filtered = [12 / 11, 19 / 11, 26 / 11], [2 / 3, 2 / 3, 26 / 11]
-    means = smoothed if engine in engines.SMOOTHERS else filtered
+    means = smoothed if engine not in engines.FILTERS else filtered
     runs.check(lambda posterior: posterior["x"].mean, means)
     runs.check(lambda posterior: posterior.log_likelihood, -3.945916)
 

@@ -4,10 +4,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from pyroda.accel.jit import Array
 from pyroda.accel.kalman_adjoint import make_adjoint_space, run_adjoint
 from pyroda.accel.kalman_factor import Matrices, make_workspace
 from pyroda.accel.kalman_filter import Carry, Record, Steps, mark_exact, run_filter
-from pyroda.accel.kalman_jit import Array
 from pyroda.accel.kalman_smoother import run_sampler, run_smoother
 from pyroda.ops.kalman import LinearSystem, Moments, forecast_covariances, square
 

@@ -16,9 +16,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pyroda.accel.jit import Array, add_product, fill, kernel, subroutine
 from pyroda.accel.kalman_factor import Matrices, Workspace, factor
 from pyroda.accel.kalman_filter import Carry, Record, Steps
-from pyroda.accel.kalman_jit import Array, add_product, fill, kernel, subroutine
 
 
 class AdjointSpace(NamedTuple):

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyroda.accel.kalman_jit import Array, add_product, fill, subroutine, unsigned
+from pyroda.accel.jit import Array, add_product, fill, subroutine, unsigned
 from pyroda.ops.kalman import (
     FLAT,
     REDUNDANT_ENTRY,

@@ -7,6 +7,7 @@ a whole run of steps. Backward passes need only each run's root, from which they
 import math
 from typing import NamedTuple
 
+from pyroda.accel.jit import Array, kernel, subroutine, unsigned
 from pyroda.accel.kalman_factor import (
     MISSING,
     REDUNDANT,
@@ -16,7 +17,6 @@ from pyroda.accel.kalman_factor import (
     has_settled,
     is_noise_free,
 )
-from pyroda.accel.kalman_jit import Array, kernel, subroutine, unsigned
 from pyroda.ops.kalman import CANCELLATION, MAX_REFINEMENTS, SLACK, SLACK_PER_STEP
 
 _LOG_ROOT_TWO_PI = 0.5 * math.log(2.0 * math.pi)

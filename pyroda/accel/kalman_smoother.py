@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from pyroda.accel.jit import Array, add_product, fill, kernel, unsigned
 from pyroda.accel.kalman_factor import Matrices, Workspace, factor, has_settled, reflect
 from pyroda.accel.kalman_filter import Carry, Record, Steps
-from pyroda.accel.kalman_jit import Array, add_product, fill, kernel, unsigned
 
 
 @kernel

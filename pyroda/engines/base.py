@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any
 
 from pyroda.errors import ModelError, warn
 from pyroda.model.program import is_hidden
@@ -26,7 +26,7 @@ class Engine:
     """
 
     # What a model must satisfy. Declaring them lists the class among the engines to suggest.
-    _requirements: ClassVar[tuple[Check, ...]]
+    _requirements: tuple[Check, ...]
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
@@ -58,8 +58,12 @@ class Engine:
 
     def _require(self, space: StateSpace) -> None:
         self._say_once(space.recording.fallback)
-        if (obstacle := self._obstacle(space)) is not None:
+        if (obstacle := self._own_obstacle(space)) is not None:
             raise self._refusal(space, obstacle)
+
+    def _own_obstacle(self, space: StateSpace) -> str | None:
+        """Like ``_obstacle``, taking this engine's options into account."""
+        return self._obstacle(space)
 
     def _refusal(self, space: StateSpace, obstacle: str) -> ModelError:
         essential = StateSpace(space.recording, dropped=None)

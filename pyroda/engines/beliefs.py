@@ -36,4 +36,16 @@ class Gaussian(NamedTuple):
         return {"covariance": self.root @ self.root.mT}
 
 
-Belief = Cloud | Gaussian
+class Point(NamedTuple):
+    """An estimate ``(B, n)`` that comes with no uncertainty."""
+
+    mean: Tensor
+
+    def moments(self) -> tuple[Tensor, Tensor]:
+        return self.mean, self.mean.new_zeros(len(self.mean), 1)
+
+    def history(self) -> dict[str, Tensor]:
+        return {}
+
+
+Belief = Cloud | Gaussian | Point

@@ -15,17 +15,23 @@ import torch
 from torch import Tensor
 
 from pyroda.accel.loop import Loop
+from pyroda.model.program import Program
 from pyroda.model.state_space import Segment, StateSpace
 from pyroda.model.step import Step
 from pyroda.options import Switch
 from pyroda.randomness import NoiseStream
 
 Tensors = dict[str, Tensor]
+Shapes = dict[str, tuple[int, ...]]
 # advance(carry, step, given) -> (carry, outputs); ``given`` holds noise, rows and constants.
 Advance = Callable[[Tensors, Step, Tensors], tuple[Tensors, Tensors]]
 
 _BLOCK_STEPS = 1024
 _BLOCK_NUMBERS = 2**18
+
+
+def no_rows(_: Any) -> dict[str, Any]:
+    return {}
 
 
 @dataclass
@@ -35,15 +41,15 @@ class Recursion:
     Attributes:
         key: Everything but tensors that ``advance`` depends on; compiled code is cached by it.
         constants: Tensors that every step gets.
-        rows: Tensors ``(S, ...)`` of which each step gets its own row.
-        noise_shapes: The standard normal tensors that each step gets.
+        rows: For a slice of the steps, tensors ``(count, ...)`` with a row for each.
+        noise_shapes: The standard normal tensors that each step of a program gets.
     """
 
     advance: Advance
     key: Hashable
     constants: Tensors
-    rows: Tensors
-    noise_shapes: dict[str, tuple[int, ...]]
+    rows: Callable[[slice], Tensors] = no_rows
+    noise_shapes: Callable[[Program], Shapes] = no_rows
 
 
 def drive(
@@ -52,21 +58,32 @@ def drive(
     carry: Tensors,
     noise: NoiseStream | None,
     compile: Switch,
+    steps: range | None = None,
 ) -> Iterator[tuple[int, Tensors, Tensors]]:
-    """Run all steps in blocks, yielding each block's first step, last carry and outputs."""
-    noise_size = sum(map(math.prod, recursion.noise_shapes.values()))
-    width = max(noise_size, sum(tensor.numel() for tensor in carry.values()), 1)
-    block = max(1, min(_BLOCK_STEPS, _BLOCK_NUMBERS // width))
+    """Run the ``steps``, by default all, in blocks.
+
+    Yields each block's first step, last carry and outputs.
+    """
+    steps = range(space.num_steps) if steps is None else steps
+    carry_size = sum(tensor.numel() for tensor in carry.values())
     runners: dict[int, _Runner] = {}
     for segment, first, count in space.runs():
+        offset = first - segment.steps[first]
+        stop = min(first + count, steps.stop + offset)
+        first = max(first, steps.start + offset)
+        if first >= stop:
+            continue
         if id(segment) not in runners:
             # Compiling a step that runs once, such as the initial one, pays only over many calls.
             wanted: Switch = "auto" if compile and len(segment.steps) == 1 else compile
             runners[id(segment)] = _Runner(space, segment, recursion, list(carry), wanted)
-        for row in range(first, first + count, block):
-            size = min(block, first + count - row)
-            drawn = noise.steps(size, noise_size) if noise and noise_size else None
-            carry, outputs = runners[id(segment)].run(carry, row, size, drawn)
+        runner = runners[id(segment)]
+        block = max(1, min(_BLOCK_STEPS, _BLOCK_NUMBERS // max(runner.noise_size, carry_size, 1)))
+        for row in range(first, stop, block):
+            size = min(block, stop - row)
+            drawn = noise.steps(size, runner.noise_size) if noise and runner.noise_size else None
+            remaining = min(len(segment.steps) - row, steps.stop - segment.steps[row]) - size
+            carry, outputs = runner.run(carry, row, size, drawn, remaining)
             yield segment.steps[row], carry, outputs
 
 
@@ -82,32 +99,35 @@ class _Runner:
         compile: Switch,
     ) -> None:
         self.space, self.segment, self.recursion, self.carried = space, segment, recursion, carried
-        program = segment.program
+        program, self.compile = segment.program, compile
+        self.noise_shapes = recursion.noise_shapes(program)
+        self.noise_size = sum(map(math.prod, self.noise_shapes.values()))
         self.moving = tuple([index for index in program.fixed if index in segment.varying])
         self.still = [index for index in program.fixed if index not in segment.varying]
         self.constants = [segment.values[i] for i in self.still] + [*recursion.constants.values()]
-        self.key = (recursion.key, self.moving, *carried, *recursion.constants, *recursion.rows)
-        self.loop = Loop(self._step, program.cache, self.key, compile)
+        self._loop: Loop | None = None
 
     def run(
-        self, carry: Tensors, row: int, count: int, noise: Tensor | None
+        self, carry: Tensors, row: int, count: int, noise: Tensor | None, remaining: int
     ) -> tuple[Tensors, Tensors]:
-        space, segment = self.space, self.segment
+        space, segment, recursion = self.space, self.segment, self.recursion
         steps = slice(segment.steps[row], segment.steps[row] + count)
+        own = recursion.rows(steps)
+        if self._loop is None:
+            self.row_names = [*own, *self.noise_shapes]
+            self.key = (recursion.key, self.moving, *self.carried, *recursion.constants, *own)
+            self._loop = Loop(self._step, segment.program.cache, self.key, self.compile)
         rows = [segment.values[index][row : row + count] for index in self.moving]
-        rows += [t[steps] for t in (space.readings, space.present, *self.recursion.rows.values())]
+        rows += [space.readings[steps], space.present[steps], *own.values()]
         start = 0
-        for shape in self.recursion.noise_shapes.values():
+        for shape in self.noise_shapes.values():
             stop = start + math.prod(shape)
             drawn = space.readings.new_zeros(count, 0) if noise is None else noise[:, start:stop]
             rows.append(drawn.reshape(count, *shape))
             start = stop
-        last, outputs = self.loop.run(
-            [carry[name] for name in self.carried],
-            rows,
-            self.constants,
-            count=count,
-            remaining=len(segment.steps) - row - count,
+        carried = [carry[name] for name in self.carried]
+        last, outputs = self._loop.run(
+            carried, rows, self.constants, count=count, remaining=remaining
         )
         names = segment.program.cache["outputs", self.key]
         return dict(zip(self.carried, last, strict=True)), dict(zip(names, outputs, strict=True))
@@ -121,7 +141,7 @@ class _Runner:
         readings, present, *rest = row[len(self.moving) :]
         step = Step(program, [fixed[index] for index in program.fixed], readings, present)
         given = dict(zip(recursion.constants, constants[len(self.still) :], strict=True))
-        given.update(zip([*recursion.rows, *recursion.noise_shapes], rest, strict=True))
+        given.update(zip(self.row_names, rest, strict=True))
         new, outputs = recursion.advance(dict(zip(self.carried, carry, strict=True)), step, given)
         program.cache["outputs", self.key] = list(outputs)
         return tuple([new[name] for name in self.carried]), tuple(outputs.values())
@@ -157,7 +177,7 @@ class Collector:
 
 def settings_key(engine: Any) -> Hashable:
     """The class of an engine and its plain settings."""
-    plain = (bool, int, float, str, type(None))
+    plain = (bool, int, float, str, tuple, type(None))
     unrelated = ("seed", "compile", "progress")
     settings = vars(engine).items()
     return type(engine), *[

@@ -1,62 +1,156 @@
-"""The forecast and inflation that all ensemble Kalman filters share."""
+"""What all ensemble Kalman filters share: the forecast, inflation, rotation and augmentation."""
 
 from __future__ import annotations
 
-import copy
-from typing import Any
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any, Literal
 
 import torch
 from torch import Tensor
 
 from pyroda.engines.beliefs import Cloud
-from pyroda.engines.driver import Tensors
+from pyroda.engines.driver import Shapes, Tensors, no_rows
+from pyroda.engines.placement import Build, Placement, site_of
 from pyroda.engines.recursive import Outcome, RecursiveFilter
+from pyroda.errors import ModelError
+from pyroda.localization import Localization
 from pyroda.model import traits
+from pyroda.model.lifting import Lift
+from pyroda.model.program import Program, is_hidden
 from pyroda.model.state_space import StateSpace
 from pyroda.model.step import Step
 from pyroda.ops import ensemble
 from pyroda.ops import weights as weighted
-from pyroda.options import check_count, check_number
+from pyroda.options import check_count, check_flag, check_number
+from pyroda.randomness import check_seed
+from pyroda.results.posterior import Findings, Posterior
+
+# Below this many local analyses in a run, loading Numba costs more than it saves.
+_KERNEL_WORK = 5000
+
+
+@dataclass
+class Analysis:
+    """Updated members ``(B, N, n)``, the log likelihood ``(B,)``, and what a smoother needs."""
+
+    members: Tensor
+    log_likelihood: Tensor
+    extras: Tensors = field(default_factory=dict)
 
 
 class _EnsembleFilter(RecursiveFilter):
-    """An ensemble filter supplies ``_analyse``."""
+    """An ensemble filter supplies ``_analyse``, and ``_tables`` if it can be localised."""
 
-    _requirements = (traits.continuous_states, traits.gaussian_readings)
-    _why_dropped = "it is discrete. Use ParticleFilter."
+    _requirements: tuple[traits.Check, ...] = (traits.continuous_states, traits.gaussian_readings)
+    _why_dropped = "it is discrete (use ParticleFilter), or the localization has no place for it."
     _failure_advice = (
         "the ensemble overflowed or collapsed. Check the model's stability and time step, or "
         "try more members"
     )
+    _adapts_locally = False
+    _analyses_every_step = False
 
-    def __init__(self, num_members: int, *, inflation: float = 1.0, **options: Any) -> None:
+    def __init__(
+        self,
+        num_members: int,
+        *,
+        inflation: float | Literal["adaptive"] = 1.0,
+        additive_inflation: Any = None,
+        relaxation: float = 0.0,
+        rotate: bool = False,
+        localization: Localization | None = None,
+        augment: bool | Iterable[str] = False,
+        seed: int | None = None,
+        **options: Any,
+    ) -> None:
         self.num_members = check_count("num_members", num_members, 2)
-        self.inflation = check_number("inflation", inflation, above=True)
-        self._ensemble_space = False
+        self._adaptive = isinstance(inflation, str) and inflation == "adaptive"
+        self.inflation = (
+            inflation if self._adaptive else check_number("inflation", inflation, above=True)
+        )
+        self.additive_inflation = _deviations(additive_inflation)
+        self.relaxation = check_number("relaxation", relaxation, 0, 1)
+        self.rotate = check_flag("rotate", rotate)
+        self.localization = self._check_localization(localization)
+        self.augment = _augmented_names(augment)
+        if self.augment:
+            self._lift = Lift(
+                None if isinstance(self.augment, bool) else frozenset(self.augment), True
+            )
         super().__init__(**options)
+        self.seed = check_seed(seed)
+
+    def _check_localization(self, localization: Any) -> Localization | None:
+        if localization is None:
+            return None
+        if not isinstance(localization, Localization):
+            raise ValueError(f"localization must be a pyroda.Localization, not {localization!r}.")
+        if type(self)._tables is _EnsembleFilter._tables:
+            raise ValueError(f"{self._name} cannot honour localization. Use LETKF, EAKF or EnKF.")
+        if self._adaptive and not self._adapts_locally:
+            raise ValueError('inflation="adaptive" with localization needs LETKF.')
+        return localization
 
     def _analyse(
         self, members: Tensor, innovation: ensemble.Innovation, given: Tensors
-    ) -> tuple[Tensor, Tensor]:
-        """The updated members ``(B, N, n)`` and the log likelihood ``(B,)``."""
+    ) -> Analysis:
         raise NotImplementedError
 
-    def _unreportable(self, space: StateSpace) -> frozenset[str]:
-        return traits.discrete_extras(space)
+    def _tables(self) -> Build:
+        """What makes the tables of neighbours that a localised analysis is given."""
+        raise NotImplementedError
 
-    def _mode(self, space: StateSpace) -> RecursiveFilter:
-        engine = copy.copy(self)
+    def _own_obstacle(self, space: StateSpace) -> str | None:
+        return self._obstacle(space) or traits.learnable_parameters(space)
+
+    def _unreportable(self, space: StateSpace) -> frozenset[str]:
+        dropped = traits.discrete_extras(space)
+        if self.localization is None:
+            return dropped
+        coordinates = self.localization._state_coords
+        placed = {*space.recording.lifted, *(coordinates if isinstance(coordinates, dict) else ())}
+        return dropped | (space.optional - placed)
+
+    def _adapt(self, space: StateSpace) -> None:
+        self._noisy = traits.noisy_readings(space) is None
+        self._independent = traits.independent_readings(space) is None
         # Ensemble space divides by the observation noise.
-        many = space.sensors.size > self.num_members
-        engine._ensemble_space = many and traits.noisy_readings(space) is None
-        return engine
+        self._ensemble_space = self._noisy and space.sensors.size > self.num_members
+        self._lifted = bool(space.recording.lifted)
+        self._placement, self._kernel = None, False
+        if self.localization is not None:
+            self._placement = Placement(self.localization, space)
+            work = space.num_steps * space.num_series * (space.states.size + space.sensors.size)
+            wanted = work >= _KERNEL_WORK if self.compile == "auto" else self.compile
+            self._kernel = wanted and space.device.type == "cpu" and not space.requires_grad
 
     def _start(self, space: StateSpace) -> Tensors:
         shape = (space.num_series, self.num_members, space.states.size)
         return {"members": space.readings.new_zeros(()).expand(shape)}
 
-    def _noise_shapes(self, space: StateSpace) -> dict[str, tuple[int, ...]]:
-        return {"process": (space.num_series, self.num_members, space.noise_size)}
+    def _noise_shapes(self, space: StateSpace, program: Program) -> Shapes:
+        lead = (space.num_series, self.num_members)
+        shapes: Shapes = {"process": (*lead, program.own_noise_size)}
+        if self.additive_inflation is not None and program.observed:
+            shapes["additive"] = (*lead, space.essential_size)
+        if self.rotate and (program.observed or self._analyses_every_step):
+            shapes["rotation"] = (*lead, self.num_members)
+        return shapes
+
+    def _constants(self, space: StateSpace) -> Tensors:
+        constants = {}
+        if self.additive_inflation is not None:
+            constants["additive scale"] = _by_column(self.additive_inflation, space)
+        if self._placement is not None:
+            constants |= self._placement.constants(self._tables())
+            if self._lifted:
+                constants["shared"] = self._placement.shared.to(space.device)
+        return constants
+
+    def _rows(self, space: StateSpace) -> Callable[[slice], Tensors]:
+        return no_rows if self._placement is None else partial(self._placement.rows, self._tables())
 
     def _advance(self, carry: Tensors, step: Step, given: Tensors) -> Outcome:
         def forecast(state: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
@@ -64,19 +158,95 @@ class _EnsembleFilter(RecursiveFilter):
             return state, step.predict(state)
 
         prior, forecasts = step.each(forecast, carry["members"], given["process"])
-        members, log_likelihood = prior, prior.new_zeros(step.num_series)
-        if step.program.observed:
-            noise = step.noise_root() if step.has_correlated_noise else step.noise_scale()
+        analysis = Analysis(prior, prior.new_zeros(step.num_series))
+        if step.program.observed or self._analyses_every_step:
+            noise = step.noise_scale() if self._independent else step.noise_root()
             innovation = ensemble.innovation(forecasts, step.readings, step.present, noise)
-            members, log_likelihood = self._analyse(prior, innovation, given)
-            if self.inflation != 1:
-                analysed = step.present.any(-1)[:, None, None]
-                members = torch.where(analysed, ensemble.inflate(members, self.inflation), members)
+            analysis = self._inflate_and_analyse(prior, innovation, given)
+            self._finish(analysis, prior, step, given)
 
         def reading_moments() -> tuple[Tensor, Tensor]:
             mean, variance = weighted.moments(forecasts)
             return mean, variance + step.noise_scale().square()
 
-        log_likelihood = log_likelihood.to(prior.dtype)
-        beliefs = Cloud(prior), Cloud(members)
-        return Outcome({"members": members}, log_likelihood, *beliefs, reading_moments)
+        beliefs = Cloud(prior), Cloud(analysis.members)
+        carry = {"members": analysis.members}
+        return Outcome(
+            carry, analysis.log_likelihood, *beliefs, reading_moments, {}, analysis.extras
+        )
+
+    def _inflate_and_analyse(
+        self, members: Tensor, innovation: ensemble.Innovation, given: Tensors
+    ) -> Analysis:
+        if not self._adaptive or self._placement is not None:
+            return self._analyse(members, innovation, given)
+        factor, log_likelihood = ensemble.finite_size_inflation(innovation, self._ensemble_space)
+        members = ensemble.inflate(members, factor.to(members))
+        analysis = self._analyse(members, innovation.inflated(factor), given)
+        analysis.log_likelihood = log_likelihood  # the factor has already seen the readings
+        return analysis
+
+    def _finish(self, analysis: Analysis, prior: Tensor, step: Step, given: Tensors) -> None:
+        """Restore the spread that sampling error takes away, in the series that had readings."""
+        members, analysed = analysis.members, step.present.any(-1)[:, None, None]
+        if self.relaxation:
+            members = ensemble.relax_to_prior_spread(members, prior, self.relaxation)
+        if not isinstance(self.inflation, str) and self.inflation != 1:
+            members = ensemble.inflate(members, self.inflation)
+        if "additive" in given:
+            added = given["additive scale"] * ensemble.centered(given["additive"])
+            members = members + torch.nn.functional.pad(
+                added, (0, members.shape[-1] - added.shape[-1])
+            )
+        if "rotation" in given:
+            rotation = ensemble.rotation(given["rotation"])
+            members = ensemble.rotate(members, rotation)
+            if analysis.extras:
+                analysis.extras["rotation"] = rotation
+        if self._lifted:
+            members = step.each(step.constrain, members)
+        analysis.members = torch.where(analysed, members, prior)
+
+    def _wrap(self, space: StateSpace, findings: Findings) -> Posterior:
+        posterior = super()._wrap(space, findings)
+        for name in space.recording.lifted:
+            means = posterior[name].mean if name in posterior else torch.empty(0)
+            posterior.parameters[name] = means[-1] if len(means) else posterior.initial[name].mean
+        return posterior
+
+
+def _augmented_names(augment: Any) -> bool | tuple[str, ...]:
+    if isinstance(augment, bool):
+        return augment
+    names = [augment] if isinstance(augment, str) or not isinstance(augment, Iterable) else augment
+    names = tuple(names)
+    if not all(isinstance(name, str) for name in names):
+        raise ValueError(f"augment must be True, False or names of parameters, not {augment!r}.")
+    return names
+
+
+def _deviations(given: Any) -> Tensor | None:
+    if given is None:
+        return None
+    try:
+        values = torch.as_tensor(given, dtype=torch.float64)
+        if (values.isfinite() & (values >= 0)).all():
+            return values
+    except (TypeError, ValueError, RuntimeError):
+        pass
+    raise ValueError(f"additive_inflation must be deviations of zero or more, not {given!r}.")
+
+
+def _by_column(deviations: Tensor, space: StateSpace) -> Tensor:
+    """The deviations over the state's columns; zero for lagged copies and for parameters."""
+    slots = [s for s in space.states.slots.values() if s.name not in space.optional]
+    own = [
+        s for s in slots if not is_hidden(s.name) and site_of(s.name) not in space.recording.lifted
+    ]
+    columns = torch.cat([torch.arange(0), *(torch.arange(s.start, s.columns.stop) for s in own)])
+    if deviations.dim() and deviations.numel() != len(columns):
+        raise ModelError(
+            f"additive_inflation has {deviations.numel()} entries for {len(columns)} components."
+        )
+    scale = deviations.new_zeros(space.essential_size)
+    return scale.index_put((columns,), deviations.reshape(-1)).to(space.readings)

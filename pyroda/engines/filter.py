@@ -9,48 +9,26 @@ import torch
 from pyro.poutine.messenger import Messenger
 from torch import Tensor
 
-from pyroda.engines.base import Engine, Model, outline_of
-from pyroda.errors import ModelError
-from pyroda.model.inputs import default_dtype, precision_of_arguments
+from pyroda.engines.base import Model
+from pyroda.engines.estimator import Estimator
 from pyroda.model.reader import Reader
-from pyroda.model.reading import bind, numbered_parameters, read, state_space
-from pyroda.model.recording import Recording
+from pyroda.model.reading import bind, numbered_parameters, state_space
 from pyroda.model.state_space import StateSpace
 from pyroda.model.structure import subsampling_scale
-from pyroda.results.posterior import Findings, Posterior
 
 FACTOR_SITE = "log_likelihood"
 
 
-class Filter(Engine, Messenger):
+class Filter(Estimator, Messenger):
     """An engine that also works as an effect handler.
 
     ``engine(model)`` is the model with its states integrated out: the sites in time are gone,
     and one ``pyro.factor`` holds their log marginal likelihood.
     """
 
-    _why_dropped = ""
-
     def __init__(self, **options: Any) -> None:
-        Engine.__init__(self, **options)
+        Estimator.__init__(self, **options)
         self._readers: list[Reader] = []
-
-    def run(self, model: Model, /, *args: Any, **kwargs: Any) -> Posterior:
-        """Infer the states of ``model(*args, **kwargs)``, whose parameters must be known."""
-        with default_dtype(precision_of_arguments(args, kwargs)):
-            return self._run(read(bind(model, args, kwargs)))
-
-    def _run(self, reader: Reader) -> Posterior:
-        if reader.unknown:
-            names = ", ".join(f"'{name}'" for name in reader.unknown)
-            raise ModelError(
-                f"{self._name}.run needs a value for each parameter, but has none for {names}. "
-                f"Fix it with pyro.condition(model, {{'{reader.unknown[0]}': value}}), estimate "
-                "it with pyroda.MAP(marginalize=engine), sample it with "
-                "pyroda.MCMCSmoother(NUTS, marginalize=engine), or give engine(model) to Pyro's "
-                "NUTS or SVI. If it is an initial state, say so with pyroda.declare."
-            )
-        return self._posterior(self._space(reader.recording()))
 
     def __call__(self, model: Model) -> Model:  # type: ignore[override]
         if not callable(model):
@@ -58,7 +36,7 @@ class Filter(Engine, Messenger):
         return Marginalized(self, model)
 
     def __enter__(self) -> Any:
-        self._readers.append(Reader().__enter__())
+        self._readers.append(Reader(lift=self._lift).__enter__())
         return self
 
     def __exit__(self, *error: Any) -> None:
@@ -72,27 +50,6 @@ class Filter(Engine, Messenger):
         self._require(space)
         by_series = self._log_likelihoods(space).sum(0, dtype=torch.float64).to(space.dtype)
         pyro.factor(FACTOR_SITE, _as_factor(by_series, recording.plates, reader.outer_plates))
-
-    def _space(self, recording: Recording) -> StateSpace:
-        """The model with every site that this engine can report."""
-        space = state_space(recording)
-        if dropped := self._unreportable(space):
-            space = space.without(dropped)
-        self._require(space)
-        return space
-
-    def _unreportable(self, space: StateSpace) -> frozenset[str]:
-        """The optional sites to leave out, for the reason in ``_why_dropped``."""
-        return frozenset()
-
-    def _posterior(self, space: StateSpace) -> Posterior:
-        return self._wrap(space, self._infer(space))
-
-    def _wrap(self, space: StateSpace, findings: Findings) -> Posterior:
-        return Posterior(self._name, outline_of(space, self._why_dropped), findings)
-
-    def _infer(self, space: StateSpace) -> Findings:
-        raise NotImplementedError
 
     def _log_likelihoods(self, space: StateSpace) -> Tensor:
         """``(S, B)``, at the least cost."""
@@ -111,7 +68,7 @@ class Marginalized:
         if self._parameters is None:
             # Outer handlers must see a parameter at once, so its name has to be known before.
             self._parameters = numbered_parameters(call)
-        with Reader(self._parameters or ()) as reader:
+        with Reader(self._parameters or (), lift=self.engine._lift) as reader:
             result = call()
         self.engine._emit(reader)
         return result

@@ -2,28 +2,42 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import cache
+from functools import cache, partial
 from typing import Any, Literal
 
 import torch
 from torch import Tensor
 
 from pyroda.engines.beliefs import Belief, Cloud
-from pyroda.engines.driver import Collector, Recursion, Tensors, drive, settings_key
+from pyroda.engines.driver import (
+    Collector,
+    Recursion,
+    Shapes,
+    Tensors,
+    drive,
+    no_rows,
+    settings_key,
+)
+from pyroda.engines.estimator import Estimator
 from pyroda.engines.filter import Filter
+from pyroda.engines.innovations import innovation_ratio, review_innovations
 from pyroda.engines.memory import require_memory
 from pyroda.engines.progress import Progress
 from pyroda.errors import DivergenceError, UnavailableError
+from pyroda.model.graph import in_precision
+from pyroda.model.program import Program
 from pyroda.model.state_space import StateSpace
 from pyroda.model.step import Step
 from pyroda.model.validation import blame_inputs
+from pyroda.ops.linalg import first_order_only
 from pyroda.options import Switch, check_switch
-from pyroda.randomness import NoiseStream, check_seed, resolve_seed
+from pyroda.randomness import NoiseStream, resolve_seed
 from pyroda.results.posterior import Findings
-from pyroda.results.tracks import GaussianTrack, Members, SampleTrack, Track
+from pyroda.results.tracks import Members, SampleTrack, Track
 
 Detail = Literal["likelihood", "moments", "history"]
 _SMALL_HISTORY = 2**20  # numbers
@@ -39,6 +53,7 @@ class Outcome:
         log_likelihood: ``(B,)``.
         forecast: Gives the mean and variance ``(B, m)`` of the readings; called only if needed.
         diagnostics: ``(B, ...)`` tensors to report for every step.
+        extras: Tensors that a smoother wants back for every step.
     """
 
     carry: Tensors
@@ -47,82 +62,96 @@ class Outcome:
     filtered: Belief
     forecast: Callable[[], tuple[Tensor, Tensor]]
     diagnostics: Tensors = field(default_factory=dict)
+    extras: Tensors = field(default_factory=dict)
 
 
-class RecursiveFilter(Filter):
-    """A filter that supplies ``_start`` and ``_advance``.
+class Recursive(Estimator):
+    """An engine that supplies ``_start`` and ``_advance``.
 
     Step 0 is like any other: its transition ignores the start and draws the initial state.
     """
 
-    _failure_advice = "Check the model's stability"
+    _failure_advice = "the numbers overflowed. Check the model's stability and time step"
+    _first_order_only = False
+    _detail_wanted: Detail
 
-    def __init__(self, *, seed: int | None = None, history: Switch = "auto", **options: Any):
+    def __init__(self, *, history: Switch = "auto", **options: Any) -> None:
         super().__init__(**options)
-        self.seed = check_seed(seed)
         self.history = check_switch("history", history)
+        self.seed: int | None = None
 
     def _start(self, space: StateSpace) -> Tensors:
         raise NotImplementedError
 
     def _advance(self, carry: Tensors, step: Step, given: Tensors) -> Outcome:
-        """One step, as a pure function. ``given`` holds the noise and the constants."""
+        """One step, as a pure function. ``given`` holds the noise, the rows and the constants."""
         raise NotImplementedError
 
-    def _noise_shapes(self, space: StateSpace) -> dict[str, tuple[int, ...]]:
+    def _noise_shapes(self, space: StateSpace, program: Program) -> Shapes:
         return {}
 
     def _constants(self, space: StateSpace) -> Tensors:
         """Tensors that ``_advance`` needs. It may read only plain settings from ``self``."""
         return {}
 
-    def _mode(self, space: StateSpace) -> RecursiveFilter:
-        """This engine with any plain settings added that depend on the model."""
-        return self
+    def _rows(self, space: StateSpace) -> Callable[[slice], Tensors]:
+        """Like ``_constants``, for tensors with a row for each of some steps."""
+        return no_rows
+
+    def _adapt(self, space: StateSpace) -> None:
+        """Called on a copy of the engine, to add plain settings that depend on the model."""
 
     def _review(self, space: StateSpace, record: Tensors) -> None:
         """Warn about anything in the diagnostics that a user should know."""
+        if "diagnostic innovation_ratio" in record:
+            review_innovations(self._name, space, record["diagnostic innovation_ratio"])
 
-    def _log_likelihoods(self, space: StateSpace) -> Tensor:
-        record = self._record(space, "likelihood", self._seed_for(space))
-        self._review(space, record)
-        return record["log_likelihood"]
-
-    def _infer(self, space: StateSpace) -> Findings:
+    def _detail(self, space: StateSpace) -> Detail:
         size = space.num_steps * sum(tensor.numel() for tensor in self._start(space).values())
         keep = size <= _SMALL_HISTORY if self.history == "auto" else self.history
+        return "history" if keep else "moments"
+
+    def _infer(self, space: StateSpace) -> Findings:
         seed = self._seed_for(space)
-        record = self._record(space, "history" if keep else "moments", seed)
+        record = self._record(space, self._detail(space), seed)
         self._review(space, record)
         return self._findings(space, record, seed)
 
     def _seed_for(self, space: StateSpace) -> int:
-        return resolve_seed(self.seed) if self._noise_shapes(space) else 0
+        is_random = self._noise_shapes(space, space.segments[0].program)
+        return resolve_seed(self.seed) if is_random else 0
 
     def _record(self, space: StateSpace, detail: Detail, seed: int) -> Tensors:
         """Run the filter and return its outputs by name, each ``(S, B, ...)``."""
-        engine, carry = self._mode(space), self._start(space)
+        engine = copy.copy(self)
+        engine._detail_wanted = detail
+        engine._adapt(space)
+        carry = engine._start(space)
         if detail == "history":
             size = 2 * space.num_steps * sum(tensor.nbytes for tensor in carry.values())
-            require_memory(size, space.device, "The history of this run", "Use history=False.")
+            advice = "Use a filter with history=False, or fewer steps."
+            require_memory(size, space.device, "The history of this run", advice)
         recursion = Recursion(
-            lambda carry, step, given: _outputs(engine._advance(carry, step, given), detail),
-            (settings_key(engine), detail, torch.is_grad_enabled()),
+            lambda carry, step, given: _outputs(engine._advance(carry, step, given), step, detail),
+            (settings_key(engine), torch.is_grad_enabled()),
             engine._constants(space),
-            {},
-            engine._noise_shapes(space),
+            engine._rows(space),
+            partial(engine._noise_shapes, space),
         )
         noise = NoiseStream(seed, space.dtype, space.device)
         collector = Collector(space.num_steps)
         progress = False if detail == "likelihood" and self.progress == "auto" else self.progress
         with Progress(progress, self._name, space.num_steps - space.first_row) as bar:
-            for first, _, outputs in drive(space, recursion, carry, noise, self.compile):
+            for first, _, outputs in drive(space, recursion, carry, noise, engine.compile):
                 collector.add(outputs)
                 if not outputs["healthy"].all():
                     step = first + int(outputs["healthy"].all(-1).int().argmin())
                     raise self._failure(space, collector, step, seed)
                 bar.advance(collector.filled - max(first, space.first_row))
-        return collector.result()
+        record = collector.result()
+        if self._first_order_only:
+            return {name: first_order_only(value, self._name) for name, value in record.items()}
+        return record
 
     def _failure(
         self, space: StateSpace, collector: Collector, step: int, seed: int
@@ -132,7 +161,7 @@ class RecursiveFilter(Filter):
         blame_inputs(space, step, state)
         so_far = None
         if step and "mean" in record:
-            so_far = self._wrap(space, RecursiveFilter._findings(self, space, record, seed))
+            so_far = self._wrap(space, self._filtered(space, record, seed))
         return DivergenceError(
             f"{self._name} failed at {space.where(step)}: {self._failure_advice}.",
             step - space.first_row,
@@ -140,6 +169,10 @@ class RecursiveFilter(Filter):
         )
 
     def _findings(self, space: StateSpace, record: Tensors, seed: int) -> Findings:
+        """The results of a whole run; a smoother goes back over the record here."""
+        return self._filtered(space, record, seed)
+
+    def _filtered(self, space: StateSpace, record: Tensors, seed: int) -> Findings:
         @cache
         def history() -> Tensors:
             if "members" in record or "covariance" in record:
@@ -147,10 +180,7 @@ class RecursiveFilter(Filter):
             return self._replay(space, record, seed)
 
         def track(prefix: str) -> Track:
-            moments = record[f"{prefix}mean"], record[f"{prefix}variance"]
-            if "members" in self._start(space):
-                return SampleTrack(*moments, lambda: _members(history(), prefix))
-            return GaussianTrack(*moments, lambda: history()[f"{prefix}covariance"])
+            return self._track(record, prefix, history)
 
         predicted = track("predicted_")
         diagnostics = {
@@ -160,19 +190,18 @@ class RecursiveFilter(Filter):
             for name, value in record.items()
             if name.startswith("diagnostic ")
         }
-        forecasts = self._forecasts(space, record, predicted, seed)
+        forecasts = track("reading_")
+        if isinstance(predicted, SampleTrack):
+            moments = forecasts.mean, forecasts.variance
+            forecasts = SampleTrack(
+                *moments, lambda: _draw_readings(space, Cloud(*predicted.members()), seed)
+            )
         log_likelihoods = record["log_likelihood"]
         return Findings(track(""), predicted, forecasts, log_likelihoods, None, diagnostics)
 
-    def _forecasts(self, space: StateSpace, record: Tensors, predicted: Track, seed: int) -> Track:
-        """The one-step forecasts of the readings."""
-
-        def draws() -> Members:
-            sample = predicted.members()
-            assert sample is not None
-            return _draw_readings(space, Cloud(*sample), seed)
-
-        return SampleTrack(record["reading_mean"], record["reading_variance"], draws)
+    def _track(self, record: Tensors, prefix: str, history: Callable[[], Tensors]) -> Track:
+        moments = record[f"{prefix}mean"], record[f"{prefix}variance"]
+        return SampleTrack(*moments, lambda: _members(history(), prefix))
 
     def _replay(self, space: StateSpace, record: Tensors, seed: int) -> Tensors:
         """Run again with the same noise, this time keeping the history."""
@@ -188,18 +217,31 @@ class RecursiveFilter(Filter):
         )
 
 
-def _outputs(outcome: Outcome, detail: Detail) -> tuple[Tensors, Tensors]:
+class RecursiveFilter(Recursive, Filter):
+    """A recursive engine that yields a likelihood."""
+
+    def _log_likelihoods(self, space: StateSpace) -> Tensor:
+        record = self._record(space, "likelihood", self._seed_for(space))
+        self._review(space, record)
+        return record["log_likelihood"]
+
+
+def _outputs(outcome: Outcome, step: Step, detail: Detail) -> tuple[Tensors, Tensors]:
     outputs = {"log_likelihood": outcome.log_likelihood}
     outputs |= {f"diagnostic {name}": value for name, value in outcome.diagnostics.items()}
-    healthy = outcome.log_likelihood.isfinite()
     if detail != "likelihood":
         for prefix, belief in (("", outcome.filtered), ("predicted_", outcome.predicted)):
             outputs[f"{prefix}mean"], outputs[f"{prefix}variance"] = belief.moments()
             if detail == "history":
                 outputs |= {prefix + name: value for name, value in belief.history().items()}
-        outputs["reading_mean"], outputs["reading_variance"] = outcome.forecast()
+        forecast = outputs["reading_mean"], outputs["reading_variance"] = outcome.forecast()
+        outputs["diagnostic innovation_ratio"] = innovation_ratio(step, *forecast)
+    dtype = step.readings.dtype
+    outputs = {name: in_precision(value, dtype) for name, value in outputs.items()}
+    healthy = outputs["log_likelihood"].isfinite()
+    if detail != "likelihood":
         healthy = healthy & (outputs["mean"] + outputs["variance"]).isfinite().all(-1)
-    return outcome.carry, outputs | {"healthy": healthy}
+    return outcome.carry, outputs | outcome.extras | {"healthy": healthy}
 
 
 def _members(record: Tensors, prefix: str) -> Members:

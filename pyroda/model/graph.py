@@ -19,6 +19,8 @@ ROW = 1  # the current row of the inputs
 LATENT = 2  # the state or the noise
 RAGGED = 4  # its shape depends on the state
 STRAY = 8  # random numbers drawn inside time without pyro.sample
+PARAMETER = 16  # a lifted parameter
+UNKNOWN = LATENT | PARAMETER
 
 HOLE = "hole"
 Template = Any
@@ -172,7 +174,7 @@ class GraphBuilder:
             if node in indices:
                 pending.pop()
                 continue
-            latent = bool(node.taint & LATENT)
+            latent = bool(node.taint & UNKNOWN)
             if node.func is None or node in self._boundary:
                 op = Op(None, None, (), latent)
                 self.leaves.append((len(self.ops), node))

@@ -45,7 +45,7 @@ class Law:
     def build(self, tensors: Sequence[Any], lead: tuple[int, ...] = ()) -> Any:
         """The distribution, with ``lead`` extra batch dimensions that all tensors share."""
         if self.kind == "normal":
-            return dist.Normal(*tensors, validate_args=False)
+            return dist.Normal(tensors[0], tensors[1], validate_args=False)
         if self.kind == "correlated":
             return dist.MultivariateNormal(tensors[0], scale_tril=tensors[1], validate_args=False)
         if self.kind == "exact":
@@ -175,3 +175,12 @@ def valid_arguments(fn: Any) -> Tensor | None:
         checked = constraint.check(value)
         valid = both(valid, checked.flatten(rank).all(-1) if checked.dim() > rank else checked)
     return valid
+
+
+def log_prior(law: Law, arguments: Sequence[Tensor], value: Tensor) -> Tensor:
+    """The log density by batch element, which is minus infinity outside the support."""
+    fn = law.build(arguments)
+    density = fn.log_prob(value)
+    if law.gaussian or (support := support_of(fn)) is None:
+        return density
+    return torch.where(support.check(value), density, -torch.inf)

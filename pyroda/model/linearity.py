@@ -122,7 +122,8 @@ def linear_part(graph: Graph) -> tuple[Graph, frozenset[int]]:
     Evaluating it on unit vectors gives matrices exactly, where ``f(e) - f(0)`` would lose
     digits to a large offset.
     """
-    ops, coefficients = list(graph.ops), set()
+    ops = list(graph.ops)
+    coefficients: set[int] = set()
     for index, op in enumerate(graph.ops):
         if not op.latent or op.func is None or (offsets := _offsets(op, graph.ops)) is None:
             continue

@@ -17,7 +17,7 @@ from pyroda.layout import Slot
 from pyroda.model.graph import Node
 from pyroda.model.recording import Recording, group_cuts
 from pyroda.model.sightings import Sighting
-from pyroda.model.structure import Cut, cut_step
+from pyroda.model.structure import Cut, Cutter
 from pyroda.model.tape import origin
 from pyroda.model.timeline import Entry, latent_inputs
 
@@ -97,7 +97,7 @@ def separate_initial_state(steps: list[list[Entry]]) -> list[list[Entry]]:
     return steps
 
 
-def cut_loop(steps: list[list[Entry]], plates: tuple[Any, ...]) -> Recording:
+def cut_loop(steps: list[list[Entry]], plates: tuple[Any, ...], cut: Cutter) -> Recording:
     steps = separate_initial_state(steps)
     lone = _lone_states(steps)
     flow = _Flow(steps)
@@ -118,7 +118,7 @@ def cut_loop(steps: list[list[Entry]], plates: tuple[Any, ...]) -> Recording:
         sightings += [
             _as_known(s) for s in sightings if s.role == "observed" and s.name in state_names
         ]
-        cuts.append(cut_step(sightings, handed, carried, plates))
+        cuts.append(cut(sightings, handed, carried, plates))
     observed = any(e.site.role == "observed" and e.site.name not in state_names for e in steps[0])
     return Recording(group_cuts(cuts), plates, observed, notes=notes)
 

@@ -13,8 +13,8 @@ from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 from torch.distributions import biject_to
 
-from pyroda.errors import ModelError, is_rejection
-from pyroda.model.laws import support_of
+from pyroda.errors import is_rejection
+from pyroda.model.lifting import unconstraining
 from pyroda.randomness import seeded
 
 _PRIOR_DRAWS = 255
@@ -81,17 +81,6 @@ class Parameters:
         return sum(placer.terms, vector.new_zeros(())), placer.values
 
 
-def _transform(name: str, fn: Any) -> Any:
-    support = support_of(fn)
-    if support is None or support.is_discrete:
-        raise ModelError(
-            f"The parameter '{name}' is not continuous, so it cannot be optimised or sampled "
-            "here. Fix it with pyro.condition and compare the values' log likelihoods, or make "
-            "it part of the state and use ParticleFilter."
-        )
-    return biject_to(support)
-
-
 def _is_latent(msg: Any) -> bool:
     return not (msg["is_observed"] or site_is_subsample(msg))
 
@@ -114,7 +103,7 @@ class _Survey(Messenger):
                 self.subsampled.append(name)
         if not _is_latent(msg) or msg["value"] is not None:
             return
-        transform = _transform(name, fn)
+        transform = unconstraining(name, fn)
         with seeded(self.attempt * 1000 + len(self.blocks)), torch.no_grad():
             center, spread = _bulk(fn, transform)
             start = torch.randn(center.shape).to(center) * min(self.attempt, 1)

@@ -46,6 +46,7 @@ class Program:
         values: Every value that the step names, whether or not the state holds it.
         sensed: The outputs from which the observations are computed.
         fixed: The entries that the step needs and that no latent value affects.
+        own_noise_size: How much of the noise vector this step reads.
         cache: Room for what is derived from the program: analyses and compiled code.
     """
 
@@ -72,6 +73,7 @@ class Program:
                 start += site.slot.size
                 if site.value in needed:
                     self.latent.append(self.sites[-1])
+        self.own_noise_size = start
         ends = [index for _, index in self.outputs]
         ends += [index for site in self.sites for index in site.arguments]
         factors = [site for site in self.observed if site.law.kind == "factor"]
@@ -84,6 +86,11 @@ class Program:
     def _placed(self, entries: Iterable[tuple[Slot, int]]) -> list[tuple[Slot, int]]:
         kept = self.states.slots
         return [(self.states.place(slot), index) for slot, index in entries if slot.name in kept]
+
+    @property
+    def carried_size(self) -> int:
+        """How many leading components of the state this step reads."""
+        return max((slot.columns.stop for slot, _ in self.inputs), default=0)
 
     def depends_on_state(self, indices: Iterable[int]) -> bool:
         return any(self.graph.ops[index].latent for index in indices)

@@ -17,12 +17,14 @@ from pyroda.errors import InvalidValueError, ModelError
 from pyroda.model.handlers import active_plates, fixed_names, is_fixed
 from pyroda.model.inputs import Inputs
 from pyroda.model.laws import argument_checks, describe, unwrap
+from pyroda.model.lifting import Lift, Lifting
 from pyroda.model.loop_reading import cut_loop
 from pyroda.model.names import ROLE, is_numbered
 from pyroda.model.recording import Recording
 from pyroda.model.scan import ScanHandler
 from pyroda.model.scan_reading import ScanReading
 from pyroda.model.sightings import Observer, Sighting
+from pyroda.model.structure import Cutter, cut_step
 from pyroda.model.tape import Tape
 from pyroda.model.timeline import Entry, arrange, find_parameters, number_entries
 
@@ -41,6 +43,7 @@ class Reader(ScanHandler):
         numbered_parameters: Names that look like time but are not.
         seed: Of the placeholder values.
         limit: Stop the model at a scan, or after this many sites of a plain loop.
+        lift: The parameters to read as part of the state.
 
     Attributes:
         entries: The sites of a plain loop.
@@ -50,7 +53,11 @@ class Reader(ScanHandler):
     """
 
     def __init__(
-        self, numbered_parameters: Collection[str] = (), seed: int = 0, limit: float | None = None
+        self,
+        numbered_parameters: Collection[str] = (),
+        seed: int = 0,
+        limit: float | None = None,
+        lift: Lift | None = None,
     ) -> None:
         super().__init__()
         self.tape = Tape()
@@ -61,6 +68,8 @@ class Reader(ScanHandler):
         self.found_scan = False
         self._numbered_parameters, self._limit = numbered_parameters, limit
         self._observer = Observer(self.tape, seed)
+        self._lifting = None if lift is None else Lifting(lift, self._observer)
+        self.cut: Cutter = cut_step if self._lifting is None else self._lifting.cut
         self._recording: Recording | None = None
         self._scan: ScanReading | None = None
         self._masked: set[str] = set()
@@ -109,7 +118,9 @@ class Reader(ScanHandler):
             )
         if self._recording is None:
             self._check_not_fixed_outside([entry.name for entry in self.entries])
-            self._recording = cut_loop(self.steps(), self._loop_plates or ())
+            self._recording = cut_loop(self.steps(), self._loop_plates or (), self.cut)
+        if self._lifting is not None:
+            self._lifting.finish(self._recording)
         return self._recording
 
     def scan(self, step: Callable[..., Any], init: Callable[[], Any], inputs: Inputs) -> None:
@@ -167,11 +178,11 @@ class Reader(ScanHandler):
 
     def _is_in_loop(self, msg: Any) -> bool:
         name, role = msg["name"], msg["infer"].get(ROLE)
-        if self.found_scan or site_is_subsample(msg):
+        if self.found_scan or site_is_subsample(msg) or name in self._numbered_parameters:
             return False
         if role == "state":
             return True
-        if role != "parameter" and name not in self._numbered_parameters and is_numbered(name):
+        if role != "parameter" and is_numbered(name):
             return True
         if not self.entries or not isinstance(msg["fn"], torch.distributions.Distribution):
             return False
@@ -185,7 +196,7 @@ class Reader(ScanHandler):
             return
         declared = msg["infer"].get(ROLE) == "state"
         self.entries.append(Entry(sighting.name, sighting, declared))
-        self.tape.in_time = True
+        self.tape.in_time = self.tape.in_loop = True
         # A plate counts series only if it stays open from the first site to the last.
         if self._loop_plates is None:
             self._loop_plates = active_plates()
@@ -207,6 +218,8 @@ class Reader(ScanHandler):
                     raise InvalidValueError(
                         f"The {argument} of site '{msg['name']}' must satisfy {constraint}."
                     )
+        if self._lifting is not None and not site_is_subsample(msg):
+            self._lifting.take(msg)
 
     def _sight(self, name: str, msg: Any) -> Sighting | None:
         """Hide a site in time from outer handlers, give it a value, and return its record."""

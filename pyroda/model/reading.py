@@ -12,6 +12,7 @@ import torch
 from pyroda import _private
 from pyroda.errors import ModelError, is_rejection
 from pyroda.model.graph import LATENT, GraphBuilder
+from pyroda.model.lifting import Lift
 from pyroda.model.reader import Reader
 from pyroda.model.recording import Recording, equal_values
 from pyroda.model.series import check_independent
@@ -32,17 +33,17 @@ def bind(model: Any, args: Any, kwargs: dict[str, Any]) -> Call:
     return lambda: model(*args, **kwargs)
 
 
-def read(call: Call, **options: Any) -> Reader:
+def read(call: Call, limit: float | None = None, lift: Lift | None = None) -> Reader:
     """Read a model, a second time if it turns out to have numbered parameters."""
-    numbered: set[str] = set()
+    numbered = set(numbered_parameters(call) or ()) if lift else set()
     while True:
         generator_state = torch.get_rng_state()
-        with Reader(numbered, **options) as reader:
+        with Reader(numbered, limit=limit, lift=lift) as reader:
             call()
         if reader.misplaced() <= numbered:
             break
         numbered |= reader.misplaced()
-    if reader.entries:
+    if reader.entries and lift is None:  # otherwise the search for parameters has checked it
         with torch.random.fork_rng(devices=[]):
             torch.set_rng_state(generator_state)
             _check_repeats(call, reader, numbered)

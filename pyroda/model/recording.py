@@ -33,6 +33,9 @@ class Recording:
         initial_observed: Whether step 0 has a row in the results.
         fallback: What to tell the user if the model had to be read the slow way.
         notes: Why a site that a user may ask for is not among the results.
+        lifted: The parameters that are part of the state.
+        outside_time: All the sites that were moved into step 0 for their sake.
+        signature: For a scan, the state with site names in place of tensors, and the inputs.
     """
 
     groups: list[Group] = field(default_factory=list)
@@ -40,6 +43,9 @@ class Recording:
     initial_observed: bool = False
     fallback: str | None = None
     notes: dict[str, str] = field(default_factory=dict)
+    lifted: tuple[str, ...] = ()
+    outside_time: tuple[str, ...] = ()
+    signature: tuple[Any, Any] | None = None
 
     @property
     def num_steps(self) -> int:

@@ -11,17 +11,19 @@ import re
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
+import torch
 from torch import Tensor
 
 from pyroda import _private
 from pyroda.errors import ModelError
 from pyroda.layout import Slot
+from pyroda.model import pure
 from pyroda.model.graph import LATENT, ROW, Node
 from pyroda.model.inputs import Inputs, refill
 from pyroda.model.recording import Recording, group_cuts, repeat_cut, same_constants
 from pyroda.model.scan import Clock, check_same_parts, name_state, state_leaves
 from pyroda.model.sightings import Sighting
-from pyroda.model.structure import Cut, cut_step
+from pyroda.model.structure import Cut
 
 if TYPE_CHECKING:
     from pyroda.model.reader import Reader
@@ -71,13 +73,14 @@ class ScanReading:
                         steady = repeat_cut(
                             cuts[-1], range(time - 1, inputs.length + 1), self._rows
                         )
-                        return self._recording([*group_cuts(cuts[:-2]), steady])
+                        return self._recording([*group_cuts(cuts[:-2]), steady], state, inputs)
         with _private.unrecorded():
-            return self._recording(group_cuts(cuts))
+            return self._recording(group_cuts(cuts), state, inputs)
 
-    def _recording(self, groups: list[Any]) -> Recording:
+    def _recording(self, groups: list[Any], state: Any, inputs: Inputs) -> Recording:
         fallback = _ROW_BY_ROW if self.tape.escaped & ROW else None
-        return Recording(groups, self.plates, self._initial_observed, fallback)
+        signature = refill(state, iter(self._names.values())), inputs
+        return Recording(groups, self.plates, self._initial_observed, fallback, signature=signature)
 
     def _begin(
         self, state: Any, inputs: Inputs, time: int, watch_row: bool
@@ -89,11 +92,17 @@ class ScanReading:
                 label = self._names.get(path) or self._initial_names[path] or "the state"
                 value = leaf.detach().clone()
                 roots[path] = self.tape.watch(value, Node(value, LATENT, label=label))
-            values = [tensor[time - 1].clone() for tensor in inputs.tensors]
-            for tensor, value in zip(inputs.tensors, values, strict=True):
-                if watch_row:
-                    self._rows[self.tape.watch(value, Node(value, ROW))] = tensor
+            values = [self._row_of(tensor, time - 1, watch_row) for tensor in inputs.tensors]
             return refill(state, (node.value for node in roots.values())), roots, inputs.row(values)
+
+    def _row_of(self, tensor: Tensor, row: int, watch: bool) -> Tensor:
+        if self.tape.is_parametric(tensor):  # it must stay a function of the lifted parameters
+            index = self._row_of(torch.arange(len(tensor), device=tensor.device), row, watch)
+            return self.tape.apply(pure.index_by_scalars, tensor, index)
+        value = tensor[row].clone()
+        if watch:
+            self._rows[self.tape.watch(value, Node(value, ROW))] = tensor
+        return value
 
     def _finish(self, state: Any) -> tuple[list[Sighting], dict[str, Node]]:
         sightings, self.sightings = self.sightings, []
@@ -122,7 +131,7 @@ class ScanReading:
                 sighting.value,
             ):
                 sighting.name += " (drawn)"
-        return cut_step(sightings, handed, carried, self.plates)
+        return self.reader.cut(sightings, handed, carried, self.plates)
 
     def _must_unroll(self) -> bool:
         written = "|".join(map(re.escape, self.clock.written_names.values()))

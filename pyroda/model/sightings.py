@@ -11,7 +11,7 @@ from torch import Tensor
 from pyroda import _private
 from pyroda.errors import DataError, ModelError
 from pyroda.model import draws
-from pyroda.model.graph import LATENT, RAGGED, Node, freeze
+from pyroda.model.graph import LATENT, RAGGED, UNKNOWN, Node, freeze
 from pyroda.model.laws import Law, both, describe, elementwise, unwrap
 from pyroda.model.tape import Tape, origin
 from pyroda.randomness import seeded
@@ -46,11 +46,13 @@ class Observer:
         self._seed = seed
         self._generator = torch.Generator().manual_seed(seed)
 
-    def sight(self, name: str, msg: Any, shared_dims: int = 0) -> tuple[Sighting, Tensor]:
+    def sight(
+        self, name: str, msg: Any, shared_dims: int = 0, taint: int = LATENT
+    ) -> tuple[Sighting, Tensor]:
         """The record of a site, and the value that the model gets.
 
         ``shared_dims`` leading dimensions come from plates outside the engine; the data need
-        not have them.
+        not have them. ``taint`` marks a latent site's value.
         """
         fn, value = msg["fn"], msg["value"]
         if not isinstance(fn, torch.distributions.Distribution) or msg["args"] or msg["kwargs"]:
@@ -84,14 +86,14 @@ class Observer:
             if value is None:
                 role = "latent"
                 node, noise = self._draw(name, law, base, arguments)
-                value = node.value
+                value, node.taint = node.value, taint
             else:
                 node = self._reading(name, law, value, shared_dims)
             site = Sighting(name, role, node, law.shape, event_dim, plates)  # type: ignore[arg-type]
             site.scale, site.law, site.arguments, site.noise = msg["scale"], law, arguments, noise
             if mask is not None:
                 site.mask = self.tape.node(mask)
-                if site.mask.taint & LATENT:
+                if site.mask.taint & UNKNOWN:
                     raise ModelError(
                         f"The mask of site '{name}' depends on the latent site "
                         f"'{origin(site.mask)}'. Masks must come from the inputs."
@@ -135,7 +137,7 @@ class Observer:
         node = self.tape.node(value)
         if law.kind == "factor":
             return Node(value.new_empty(law.shape))
-        if node.taint & LATENT:
+        if node.taint & UNKNOWN:
             raise ModelError(
                 f"The observed value of site '{name}' depends on the latent site "
                 f"'{origin(node)}'. Move that part into the distribution, and observe data only."

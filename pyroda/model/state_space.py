@@ -77,9 +77,19 @@ class StateSpace:
         ]
         self.readings, self.present = self._gather_readings()
 
+    @property
+    def requires_grad(self) -> bool:
+        tensors = [self.readings, *(v for s in self.segments for v in s.values.values())]
+        return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
+
+    @property
+    def essential_size(self) -> int:
+        """How many leading components of the state are more than only reported."""
+        return sum(s.size for name, s in self.states.slots.items() if name not in self.optional)
+
     def without(self, names: frozenset[str]) -> StateSpace:
         """The same model, with more of its optional sites left out."""
-        return StateSpace(self.recording, self.optional - self.states.slots.keys() | names)
+        return StateSpace(self.recording, self.optional.difference(self.states.slots) | names)
 
     def where(self, step: int) -> str:
         """A step, for messages."""
@@ -224,7 +234,9 @@ def _precision_and_device(
     programs: Sequence[Program], groups: Sequence[Group]
 ) -> tuple[torch.dtype, torch.device]:
     """Follow the readings; failing that, the other inputs; failing that, the model."""
-    data, inputs, rest = [], [], []
+    data: list[Tensor] = []
+    inputs: list[Tensor] = []
+    rest: list[Tensor] = []
     for program, group in zip(programs, groups, strict=True):
         if "data" not in program.cache:
             sites = [site.value for site in program.observed if site.slot.size]

@@ -6,7 +6,7 @@ Shapes: ``B`` series, ``n`` state components, ``k`` noises, ``m`` readings, ``N`
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import torch
@@ -15,8 +15,9 @@ from torch import Tensor
 from pyroda.errors import warn
 from pyroda.layout import Slot, join
 from pyroda.model import draws, missing
-from pyroda.model.graph import Graph
-from pyroda.model.laws import valid_arguments
+from pyroda.model.graph import Graph, in_precision
+from pyroda.model.laws import log_prior, valid_arguments
+from pyroda.model.lifting import FREE
 from pyroda.model.program import Program
 from pyroda.model.structure import Site
 
@@ -45,41 +46,95 @@ class Step:
         step.graph = graph
         return step
 
+    def in_float64(self) -> Step:
+        fixed = [in_precision(value, torch.float64) for value in self.fixed.values()]
+        return Step(self.program, fixed, self.readings.double(), self.present)
+
+    def no_noise(self) -> Tensor:
+        return self.readings.new_zeros(self.num_series, self.program.own_noise_size)
+
+    def constrain(self, state: Tensor) -> Tensor:
+        """The state ``(B, n)`` with its lifted parameters recomputed from their free forms."""
+        outputs = {slot.name: (slot, index) for slot, index in self.program.outputs}
+        free = {name: entry for name, entry in outputs.items() if name.endswith(FREE)}
+        given = self.fixed | {index: slot.unpack(state) for slot, index in free.values()}
+        for name in [name for name in outputs if name + FREE in free]:
+            slot, index = outputs[name]
+            (value,) = self.graph.evaluate((index,), given, state.dtype)
+            before, after = state[:, : slot.start], state[:, slot.columns.stop :]
+            state = torch.cat([before, self._pack(slot, value), after], -1)
+        return state
+
     def transition(self, state: Tensor, noise: Tensor) -> Tensor:
         """The next state ``(B, n)`` from ``(B, n)`` and standard normal ``(B, k)``.
 
         A series whose distributions get invalid arguments becomes NaN.
         """
-        return self._transition(state, noise, score=False)[0]
+        return self._transition(state, noise, {}, score=False)[0]
 
     def scored_transition(self, state: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
         """The next state, and the log density ``(B,)`` of the draws that have no gradient."""
-        return self._transition(state, noise, score=True)
+        return self._transition(state, noise, {}, score=True)
 
-    def _transition(self, state: Tensor, noise: Tensor, score: bool) -> tuple[Tensor, Tensor]:
+    def placed(
+        self, state: Tensor, values: Mapping[str, Tensor], noise: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """The next state when some latent sites take ``values``, and their log density ``(B,)``."""
+        return self._transition(state, noise, values, score=False)
+
+    def proposal(self, state: Tensor, noise: Tensor) -> tuple[dict[str, Tensor], Tensor, Tensor]:
+        """Each latent site's draw, and the log densities of those with and without a gradient."""
+        sites = [site for site in self.program.sites if not site.observed]
+        wanted = [index for site in sites for index in (site.value, *site.arguments)]
+        found = dict(zip(wanted, self.advance(wanted, state, noise), strict=True))
+        totals = dict.fromkeys((True, False), self.readings.new_zeros(self.num_series))
+        for site in sites:
+            fn = site.law.build([found[index] for index in site.arguments])
+            density = self._total(site, fn.log_prob(found[site.value]))
+            totals[fn.has_rsample] = totals[fn.has_rsample] + density
+        return {site.name: found[site.value] for site in sites}, totals[True], totals[False]
+
+    def _transition(
+        self, state: Tensor, noise: Tensor, placed: Mapping[str, Tensor], score: bool
+    ) -> tuple[Tensor, Tensor]:
         program = self.program
-        watched = [s for s in program.latent if s.law.kind == "other" or self._may_fail(s)]
+        watched = [
+            site
+            for site in program.sites
+            if site.name in placed
+            or (site in program.latent and (site.law.kind == "other" or self._may_fail(site)))
+        ]
         wanted = [index for _, index in program.outputs]
         wanted += [index for site in watched for index in (site.value, *site.arguments)]
-        values = dict(zip(wanted, self.advance(wanted, state, noise), strict=True))
+        values = dict(zip(wanted, self.advance(wanted, state, noise, placed), strict=True))
         parts = [(slot.start, self._pack(slot, values[index])) for slot, index in program.outputs]
         result = join(parts, program.states.size, self.readings)
-        log_density = self.readings.new_zeros(self.num_series) if score else self.readings
+        log_density = self.readings.new_zeros(self.num_series)
         for site in watched:
-            arguments = [values[index] for index in site.arguments]
+            arguments, value = [values[index] for index in site.arguments], values[site.value]
             if self._may_fail(site) and (valid := self._valid(site, arguments)) is not None:
                 result = torch.where(valid.unsqueeze(-1), result, math.nan)
-            if score and not (fn := site.law.build(arguments)).has_rsample:
-                log_density = log_density + self._total(site, fn.log_prob(values[site.value]))
+            if site.name in placed:
+                log_density = log_density + self._total(site, log_prior(site.law, arguments, value))
+            elif score and not (fn := site.law.build(arguments)).has_rsample:
+                log_density = log_density + self._total(site, fn.log_prob(value))
         return result, log_density
 
-    def advance(self, wanted: Sequence[int], state: Tensor, noise: Tensor) -> list[Tensor]:
-        """Any graph entries, from the previous state and the noise."""
+    def advance(
+        self,
+        wanted: Sequence[int],
+        state: Tensor,
+        noise: Tensor,
+        placed: Mapping[str, Tensor] | None = None,
+    ) -> list[Tensor]:
+        """Any graph entries, from the previous state and the noise or the sites' values."""
         given = dict(self.fixed)
         for slot, index in self.program.inputs:
             given[index] = slot.unpack(state)
         for site in self.program.sites:
-            if site.noise is not None:
+            if placed and site.name in placed:
+                given[site.value] = placed[site.name]
+            elif site.noise is not None:
                 given[site.noise] = site.slot.unpack(noise)
         return self.graph.evaluate(tuple(wanted), given, self.readings.dtype)
 
@@ -100,6 +155,10 @@ class Step:
     @property
     def has_correlated_noise(self) -> bool:
         return any(site.law.kind == "correlated" for site in self.program.observed)
+
+    def noise(self) -> Tensor:
+        """``noise_root`` if the readings are correlated, and otherwise ``noise_scale``."""
+        return self.noise_root() if self.has_correlated_noise else self.noise_scale()
 
     def noise_scale(self) -> Tensor:
         """The deviations ``(B, m)`` of Gaussian readings."""

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from pyroda.errors import ModelError
 from pyroda.layout import Slot, kind_of
-from pyroda.model.graph import LATENT, STRAY, GraphBuilder, Node, Op
+from pyroda.model.graph import STRAY, UNKNOWN, GraphBuilder, Node, Op
 from pyroda.model.laws import Law
 from pyroda.model.sightings import Sighting
 from pyroda.model.tape import origin, stray_message
@@ -50,6 +50,9 @@ class Cut(NamedTuple):
     @property
     def slots(self) -> dict[str, Slot]:
         return {slot.name: slot for slot, _ in self.structure.outputs}
+
+
+Cutter = Callable[[Sequence[Sighting], Mapping[Node, Slot], Mapping[str, Node], Sequence[Any]], Cut]
 
 
 def cut_step(
@@ -97,7 +100,7 @@ def cut_step(
             used.append((inputs[node], index))
         elif node.taint & STRAY:
             raise ModelError(stray_message(node.label))
-        elif not node.taint & LATENT:
+        elif not node.taint & UNKNOWN:
             bound.append((index, node))
         elif node not in noises:
             raise ModelError(

@@ -21,10 +21,21 @@ from pyroda.errors import ModelError
 from pyroda.model import pure
 from pyroda.model.buffers import Buffer, address
 from pyroda.model.calls import Role, role_of
-from pyroda.model.graph import LATENT, RAGGED, STRAY, Node, call, freeze, in_precision, name_of
+from pyroda.model.graph import (
+    LATENT,
+    PARAMETER,
+    RAGGED,
+    STRAY,
+    UNKNOWN,
+    Node,
+    call,
+    freeze,
+    in_precision,
+    name_of,
+)
 
 Func = Callable[..., Any]
-_LIKE_SECOND = {
+_LIKE_SECOND: dict[str, Func] = {
     "expand_as": lambda value, other: (Tensor.expand, (value, other.shape)),
     "view_as": lambda value, other: (Tensor.reshape, (value, other.shape)),
     "reshape_as": lambda value, other: (Tensor.reshape, (value, other.shape)),
@@ -38,13 +49,15 @@ class Tape(TorchFunctionMode):
 
     Attributes:
         in_time: Whether steps are running, so that a stray random draw is an error.
+        in_loop: Whether a plain loop is running, so that what it computes from lifted parameters
+            may be a state.
         escaped: The taints of the non-latent values that Python code has looked at.
         failure: The first error raised, in case the model swallowed it.
     """
 
     def __init__(self) -> None:
         super().__init__()
-        self.in_time = False
+        self.in_time = self.in_loop = False
         self.escaped = 0
         self.failure: ModelError | None = None
         self._nodes: dict[int, Node] = {}
@@ -75,6 +88,9 @@ class Tape(TorchFunctionMode):
     def is_latent(self, item: Any) -> bool:
         return any(node.taint & LATENT for node in self._tainted(item))
 
+    def is_parametric(self, item: Any) -> bool:
+        return any(node.taint & PARAMETER for node in self._tainted(item))
+
     def check(self) -> None:
         """Raise what went wrong during the recording, if anything."""
         if self.failure is not None:
@@ -101,6 +117,8 @@ class Tape(TorchFunctionMode):
             result = _retry_in_one_precision(func, template, tensors)
         if not taint or result is NotImplemented:
             return result
+        if taint & PARAMETER and self.in_loop:
+            taint |= LATENT
         inputs = [node or self.node(tensor) for node, tensor in zip(found, tensors, strict=True)]
         return self._keep(result, Node(result, taint, func, template, inputs), tensors)
 
@@ -209,7 +227,7 @@ class Tape(TorchFunctionMode):
 
     def _mark_ragged(self, result: Any, causes: list[Node]) -> None:
         for cause in causes:
-            if not cause.taint & LATENT:
+            if not cause.taint & UNKNOWN:
                 self.escaped |= cause.taint
                 continue
             self._any_ragged = True
@@ -255,7 +273,7 @@ class Tape(TorchFunctionMode):
         idle = "dropout" in name and (not kwargs.get("training", True) or kwargs.get("p") == 0)
         if idle:
             return args[0]
-        if self.is_latent((args, kwargs)):
+        if self.is_latent((args, kwargs)) or self.is_parametric((args, kwargs)):
             self._fail(stray_message(name))
         result = func(*args, **kwargs)
         if self.in_time:  # an error only if it is used: it may just initialise a parameter
@@ -352,7 +370,7 @@ class Tape(TorchFunctionMode):
         return self._buffers.get(place)
 
     def _escape(self, how: str, nodes: Sequence[Node]) -> None:
-        latent = [node for node in nodes if node.taint & LATENT]
+        latent = [node for node in nodes if node.taint & UNKNOWN]
         if not latent:
             for node in nodes:
                 self.escaped |= node.taint
@@ -384,7 +402,7 @@ def stray_message(how: str | None) -> str:
 def origin(node: Node) -> str:
     """The name of a latent site that a latent node comes from."""
     while node.label is None:
-        node = next(source for source in node.inputs if source.taint & LATENT)
+        node = next(source for source in node.inputs if source.taint & UNKNOWN)
     return node.label
 
 

@@ -79,7 +79,7 @@ def find_parameters(entries: Sequence[Entry]) -> set[str]:
     indices = [e.index for e in entries if e.family not in early and e.index is not None]
     last = max(indices or [entry.index or 0 for entry in entries])
     readers = _readers(entries, {member for members in early.values() for member in members})
-    names = set()
+    names: set[str] = set()
     for members in early.values():
         if not _is_state_family(members, readers, last):
             names.update(member.name for member in members)
@@ -137,7 +137,8 @@ def _readers(entries: Sequence[Entry], wanted: set[Entry]) -> dict[Entry, list[E
 
 def _owners_behind(node: Node, owners: dict[Node, Entry], limit: int = 1000) -> set[Entry]:
     """The sites that a node is computed from; none if it ends a long recursion."""
-    seen, pending = set(), [node]
+    seen: set[Node] = set()
+    pending = [node]
     while pending and len(seen) < limit:
         node = pending.pop()
         if node not in seen:

@@ -5,9 +5,17 @@ from __future__ import annotations
 from collections.abc import Callable
 from functools import wraps
 
+from torch import Tensor
+
+from pyroda.model.draws import has_noise_map
+from pyroda.model.external import run_external
+from pyroda.model.graph import Graph, Op
+from pyroda.model.laws import Law
+from pyroda.model.lifting import FREE
 from pyroda.model.linearity import nonlinear_operation
 from pyroda.model.program import Program
-from pyroda.model.state_space import StateSpace
+from pyroda.model.state_space import Segment, StateSpace
+from pyroda.model.structure import Site
 
 Check = Callable[[StateSpace], str | None]
 
@@ -73,16 +81,127 @@ def linear_readings(program: Program) -> str | None:
     return None
 
 
+@_of_programs
+def noise_driven(program: Program) -> str | None:
+    """Whether every latent site is a continuous function of Gaussian noise."""
+    for site in program.latent:
+        if not (site.law.gaussian or has_noise_map(site.law.build([None] * len(site.arguments)))):
+            return f"site '{site.name}' is {site.law.title}, which is no function of Gaussian noise"
+    return None
+
+
+def _external_call(program: Program, outputs: list[int], stop: list[int]) -> str | None:
+    for index in program.graph.ancestors(outputs, stop):
+        op = program.graph.ops[index]
+        if op.func is run_external and op.latent and index not in stop:
+            return "it needs derivatives, and the step calls an external function, which has none"
+    return None
+
+
+@_of_programs
+def differentiable_readings(program: Program) -> str | None:
+    arguments = [index for site in program.observed for index in site.arguments]
+    return _external_call(program, arguments, [index for _, index in program.sensed])
+
+
+@_of_programs
+def differentiable(program: Program) -> str | None:
+    ends = [index for site in program.sites for index in site.arguments]
+    return _external_call(program, ends + [index for _, index in program.outputs], [])
+
+
+@_of_programs
+def linear_in_noise(program: Program) -> str | None:
+    """Whether, given the previous state, the readings are linear in Gaussian noise."""
+    drawn = {site.noise for site in program.sites}
+    ops: list[Op] = []
+    for index, op in enumerate(program.graph.ops):
+        ops.append(op._replace(latent=index in drawn or any(ops[i].latent for i in op.inputs)))
+    for site in program.observed:
+        if operation := nonlinear_operation(Graph(tuple(ops)), site.arguments[:1], ()):
+            through = "a site that is not Gaussian" if operation.endswith(" draw") else operation
+            return f"the observed site '{site.name}' is nonlinear in the noise, through {through}"
+    return None
+
+
+def dense_dynamics(space: StateSpace) -> str | None:
+    """Whether every Gaussian latent site has a density, which a zero scale does not."""
+    for segment in space.segments[1:]:
+        for site in segment.program.latent:
+            if is_degenerate(segment, site):
+                return f"site '{site.name}' has no noise in some direction, and so no density"
+    return None
+
+
+def is_degenerate(segment: Segment, site: Site) -> bool:
+    scales = _known_scales(segment, site)
+    return scales is not None and bool((scales == 0).any())
+
+
+def _known_scales(segment: Segment, site: Site) -> Tensor | None:
+    """The diagonal of a Gaussian site's root, by row, if no latent value affects it."""
+    if site.law.kind not in ("normal", "correlated") or site.arguments[1] not in segment.values:
+        return None
+    scale = segment.rows(site.arguments[1])
+    return scale.diagonal(dim1=-2, dim2=-1) if site.law.kind == "correlated" else scale
+
+
+def has_process_noise(space: StateSpace) -> bool:
+    """Whether any step after the first draws something that the next one reads."""
+    for segment in space.segments[1:]:
+        program = segment.program
+        kept = [index for slot, index in program.outputs if slot.name not in space.optional]
+        reached = set(program.graph.ancestors(kept))
+        for site in program.latent:
+            scale = segment.values.get(site.arguments[1]) if site.law.gaussian else None
+            if site.value in reached and (scale is None or bool(scale.any())):
+                return True
+    return False
+
+
+def independent_readings(space: StateSpace) -> str | None:
+    """Whether the noise of Gaussian readings is diagonal, however it was written."""
+    for segment in space.segments:
+        for site in segment.program.observed:
+            if site.law.kind == "correlated":
+                root = segment.rows(site.arguments[1])
+                if root.requires_grad or root.tril(-1).any():
+                    return f"the observed site '{site.name}' has correlated noise"
+    return None
+
+
+def learnable_parameters(space: StateSpace) -> str | None:
+    """Whether each lifted parameter moves some mean, as a linear update needs."""
+    for name in space.recording.lifted:
+        if not any(_moves_a_mean(segment.program, name + FREE) for segment in space.segments):
+            return (
+                f"the parameter '{name}' affects no mean, at most a noise level, so augmentation "
+                "would hand back its prior. Fix it, or estimate it with MAP(marginalize=filter)"
+            )
+    return None
+
+
+def _moves_a_mean(program: Program, name: str) -> bool:
+    own = {index for slot, index in program.outputs if slot.name == name}
+    itself = (name, name.removesuffix(FREE))
+    pending = [index for slot, index in program.outputs if slot.name not in itself]
+    pending += [site.arguments[0] for site in program.observed]
+    gaussian = {site.value for site in program.sites if site.law.gaussian and not site.observed}
+    seen = set()
+    while pending:
+        if (index := pending.pop()) not in seen:
+            seen.add(index)
+            pending += program.graph.ops[index].inputs[: 1 if index in gaussian else None]
+    return not own.isdisjoint(seen)
+
+
 def noisy_readings(space: StateSpace) -> str | None:
     """Whether readings have a density that particles can be weighted by."""
     for segment in space.segments:
         for site in segment.program.observed:
             if site.law.kind == "exact":
                 exact = continuous_states(space) is None
-            elif site.law.gaussian and site.arguments[1] in segment.values:
-                scale = segment.rows(site.arguments[1])
-                if site.law.kind == "correlated":
-                    scale = scale.diagonal(dim1=-2, dim2=-1)
+            elif (scale := _known_scales(segment, site)) is not None:
                 zero = site.slot.pack(scale == 0, space.num_series, lead=1)
                 exact = bool((zero & space.present[segment.index][..., site.slot.columns]).any())
             else:
@@ -107,10 +226,19 @@ def nonlinear_extras(space: StateSpace) -> frozenset[str]:
 
 def discrete_extras(space: StateSpace) -> frozenset[str]:
     """The sites that are only reported, and are discrete or computed from a discrete one."""
+    return _extras_from(space, lambda law: law.discrete)
+
+
+def non_gaussian_extras(space: StateSpace) -> frozenset[str]:
+    """The same for any site that is not Gaussian."""
+    return _extras_from(space, lambda law: not law.gaussian)
+
+
+def _extras_from(space: StateSpace, is_cause: Callable[[Law], bool]) -> frozenset[str]:
     found = set()
     for segment in space.segments if space.optional else ():
         program = segment.program
-        drawn = {site.value for site in program.latent if site.law.discrete}
+        drawn = {site.value for site in program.latent if is_cause(site.law)}
         for slot, index in program.outputs:
             whole = slot.kind in ("integer", "boolean")
             if whole or drawn.intersection(program.graph.ancestors([index])):

@@ -129,7 +129,7 @@ def blame_inputs(space: StateSpace, step_number: int, state: Tensor | None = Non
     for name, indices in ends + [(slot.name, (index,)) for slot, index in program.outputs]:
         for index in program.graph.ancestors(indices, step.fixed):
             value = step.fixed.get(index)
-            if value is not None and (value.isnan().any() or value.isposinf().any()):
+            if value is not None and (value.isnan().any() or (value == torch.inf).any()):
                 raise InvalidValueError(
                     f"At {where}, site '{name}' is computed from a NaN or infinite input or "
                     "parameter. NaN means missing only in an observed value: fill gaps in "

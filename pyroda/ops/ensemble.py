@@ -12,6 +12,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from pyroda.ops.linalg import cholesky, identity_like, inverse_root, log_determinant
+
+_SERIAL_BLOCK = 64
+_FINITE_SIZE_ITERATIONS = 6
 _LOG_TWO_PI = math.log(2 * math.pi)
 
 
@@ -48,6 +52,15 @@ class Innovation(NamedTuple):
             return torch.linalg.solve_triangular(self.noise.mT, rows, upper=True, left=False)
         return rows / self.noise.unsqueeze(-2)
 
+    def whiten_transposed(self, rows: Tensor) -> Tensor:
+        if self.correlated:
+            return torch.linalg.solve_triangular(self.noise, rows, upper=False, left=False)
+        return self.whiten(rows)
+
+    def inflated(self, factor: Tensor) -> Innovation:
+        """As if the members' anomalies were multiplied by ``factor`` ``(..., 1, 1)``."""
+        return self._replace(anomalies=factor * self.anomalies)
+
     def log_density(self, distance: Tensor, log_scale: Tensor) -> Tensor:
         return -0.5 * (distance + _LOG_TWO_PI * self.present.double().sum(-1)) - log_scale
 
@@ -71,18 +84,21 @@ def present_noise(noise: Tensor, present: Tensor) -> Tensor:
     return cholesky(rows @ rows.mT + (~present).to(noise.dtype).diag_embed())
 
 
-def cholesky(matrix: Tensor) -> Tensor:
-    """The Cholesky factor; NaN, which the driver reports, for a matrix that has none."""
-    root, failed = torch.linalg.cholesky_ex(matrix)
-    return torch.where(failed[..., None, None] == 0, root, math.nan)
+class Update(NamedTuple):
+    """Increments as combinations of the scaled anomalies, by ``left @ right`` ``(..., K, N)``."""
 
+    left: Tensor
+    right: Tensor | None = None
 
-def log_determinant(root: Tensor) -> Tensor:
-    return root.diagonal(dim1=-2, dim2=-1).log().sum(-1)
+    def weights(self) -> Tensor:
+        return self.left if self.right is None else self.left @ self.right
 
-
-def identity_like(matrix: Tensor) -> Tensor:
-    return torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
+    def increments(self, members: Tensor) -> Tensor:
+        """``(..., K, n)`` for members ``(..., N, n)``."""
+        anomalies = centered(members) / math.sqrt(members.shape[-2] - 1)
+        if self.right is None:
+            return self.left.to(members.dtype) @ anomalies
+        return (self.left @ (self.right @ anomalies.double())).to(members.dtype)
 
 
 class Gain:
@@ -98,8 +114,8 @@ class Gain:
         anomalies, residual = innovation.anomalies, innovation.residual.unsqueeze(-2)
         if ensemble_space:
             self._white, residual = innovation.whiten(anomalies), innovation.whiten(residual)
-            gram = self._white @ self._white.mT
-            self._root = cholesky(gram + identity_like(gram))
+            self._gram = self._white @ self._white.mT
+            self._root = cholesky(self._gram + identity_like(self._gram))
             weights = torch.cholesky_solve(self._white @ residual.mT, self._root).mT
             # A sum of squares: the usual difference cancels when the readings are precise.
             misfit = residual - weights @ self._white
@@ -112,20 +128,80 @@ class Gain:
             log_scale = log_determinant(self._root)
         self.log_likelihood = innovation.log_density(self.distance, log_scale)
 
-    def weights(self, residuals: Tensor) -> tuple[Tensor, Tensor | None]:
-        """Factors whose product ``(..., K, N)`` maps scaled anomalies to increments."""
+    def update(self, residuals: Tensor) -> Update:
+        """The gain applied to rows of residuals ``(..., K, m)``."""
         if self._ensemble_space:
             projected = self._white @ self._innovation.whiten(residuals).mT
-            return torch.cholesky_solve(projected, self._root).mT, None
-        return torch.cholesky_solve(residuals.mT, self._root).mT, self._innovation.anomalies.mT
+            return Update(torch.cholesky_solve(projected, self._root).mT)
+        solved = torch.cholesky_solve(residuals.mT, self._root).mT
+        return Update(solved, self._innovation.anomalies.mT)
 
-    def apply(self, residuals: Tensor, members: Tensor) -> Tensor:
-        """The increments ``(..., K, n)`` for rows of residuals ``(..., K, m)``."""
-        left, right = self.weights(residuals)
-        anomalies = centered(members) / math.sqrt(members.shape[-2] - 1)
-        if right is None:
-            return left.to(members.dtype) @ anomalies
-        return (left @ (right @ anomalies.double())).to(members.dtype)
+    def symmetric(self) -> Update:
+        """The square-root update that moves the members least. Readings must have noise."""
+        innovation = self._innovation
+        if self._ensemble_space:
+            change = inverse_root(self._gram) - identity_like(self._gram)
+        else:
+            # The same matrix, through a function of the smaller Gram matrix.
+            white = innovation.whiten(innovation.anomalies)
+            inner = inverse_root(white.mT @ white)
+            kernel = torch.cholesky_solve(inner @ inner, cholesky(identity_like(inner) + inner))
+            change = -innovation.whiten_transposed(white @ kernel)
+        return self._with_mean(change)
+
+    def triangular(self) -> Update:
+        """The square-root update of taking the readings one by one. Needs observation space."""
+        innovation = self._innovation
+        noise = innovation.noise if innovation.correlated else innovation.noise.diag_embed()
+        serial = torch.linalg.solve_triangular(
+            self._root + noise, innovation.anomalies.mT, upper=False
+        )
+        return self._with_mean(-torch.linalg.solve_triangular(self._root.mT, serial, upper=True).mT)
+
+    def _with_mean(self, change: Tensor) -> Update:
+        mean = self.update(self._innovation.residual.unsqueeze(-2))
+        return mean._replace(left=mean.left + math.sqrt(change.shape[-2] - 1) * change)
+
+
+def serial_update(innovation: Innovation) -> tuple[Update, Tensor]:
+    """The update and log likelihood of taking the readings one by one, in blocks if many."""
+    count, size = innovation.anomalies.shape[-2:]
+    if size <= max(count, _SERIAL_BLOCK) or innovation.correlated:
+        gain = Gain(innovation, ensemble_space=False)
+        return gain.triangular(), gain.log_likelihood
+    # The members so far, as combinations of the prior's scaled anomalies.
+    start = math.sqrt(count - 1) * identity_like(innovation.anomalies.mT)
+    weights, log_likelihood = start, innovation.residual.new_zeros(())
+    for anomalies, residual, noise, present in zip(
+        *(part.split(_SERIAL_BLOCK, -1) for part in innovation), strict=True
+    ):
+        forecasts = weights @ anomalies
+        scaled = centered(forecasts) / math.sqrt(count - 1)
+        gain = Gain(Innovation(scaled, residual - forecasts.mean(-2), noise, present), False)
+        weights = weights + gain.triangular().increments(weights)
+        log_likelihood = log_likelihood + gain.log_likelihood
+    return Update(weights - start), log_likelihood
+
+
+def finite_size_inflation(innovation: Innovation, ensemble_space: bool) -> tuple[Tensor, Tensor]:
+    """The prior inflation ``(..., 1, 1)`` of Bocquet's EnKF-N, and the log likelihood without it.
+
+    It minimises the dual cost by fixed-point iteration. The hyperprior is relaxed towards no
+    inflation as the readings lose their information (Bocquet, Raanes and Hannart 2015).
+    """
+    count = innovation.anomalies.shape[-2]
+    residual, gain = innovation.residual.unsqueeze(-2), Gain(innovation, ensemble_space)
+    log_likelihood, (left, right) = gain.log_likelihood, gain.update(innovation.anomalies)
+    resolved = left.diagonal(dim1=-2, dim2=-1) if right is None else (left * right.mT).sum(-1)
+    unresolved = 1 - resolved.sum(-1)[..., None, None] / count
+    correction = ((count - 1) / count) ** (unresolved / 2)
+    floor, weight = (count + 1) / count / correction, (count + 1) / (count - 1) * correction
+    factor = torch.ones_like(correction)
+    for iteration in range(_FINITE_SIZE_ITERATIONS):
+        gain = Gain(innovation.inflated(factor), ensemble_space) if iteration else gain
+        shift = gain.update(residual).weights().square().sum(-1, keepdim=True)
+        factor = ((floor + factor.square() * shift / (count - 1)) / weight).sqrt()
+    return factor, log_likelihood
 
 
 def perturbed_residuals(innovation: Innovation, white: Tensor) -> Tensor:
@@ -146,3 +222,26 @@ def centered(members: Tensor) -> Tensor:
 def inflate(members: Tensor, factor: Tensor | float) -> Tensor:
     """Multiply the anomalies of the members by ``factor``."""
     return members + (factor - 1) * centered(members)
+
+
+def relax_to_prior_spread(members: Tensor, prior: Tensor, share: float) -> Tensor:
+    """Give each component back ``share`` of the deviation that the analysis took from it."""
+    before, after = (centered(each).square().sum(-2, keepdim=True) for each in (prior, members))
+    alive = (before > 0) & (after > 0)
+    ratio = (torch.where(alive, before, 1.0) / torch.where(alive, after, 1.0)).sqrt()
+    return inflate(members, 1 + share * (ratio - 1))
+
+
+def rotation(white: Tensor) -> Tensor:
+    """A uniformly random ``(..., N, N)`` rotation that keeps the mean, from noise of that shape."""
+    count = white.shape[-1]
+    # Orthonormalising after a column of ones gives a random basis of the anomalies.
+    basis, upper = torch.linalg.qr(torch.cat([torch.ones_like(white[..., :1]), white[..., 1:]], -1))
+    basis = basis * upper.diagonal(dim1=-2, dim2=-1).sign().unsqueeze(-2)
+    mirror = identity_like(white)[0] - count**-0.5  # swaps the first axis with the ones
+    return basis - (basis @ mirror).unsqueeze(-1) * (2 * mirror / mirror.square().sum())
+
+
+def rotate(members: Tensor, matrix: Tensor) -> Tensor:
+    mean = members.mean(-2, keepdim=True)
+    return mean + matrix @ (members - mean)

@@ -18,6 +18,11 @@ def normalize(log_weights: Tensor) -> tuple[Tensor, Tensor]:
     return log_weights - log_total.unsqueeze(-1), log_total
 
 
+def only_gradient(value: Tensor) -> Tensor:
+    """Zero, with the gradient of ``value``: how a score enters a weight."""
+    return torch.where(value.isfinite(), value - value.detach(), 0.0)
+
+
 def effective_size(weights: Tensor) -> Tensor:
     """The effective sample size ``(...)`` of normalised weights ``(..., N)``."""
     return weights.square().sum(-1).reciprocal()

@@ -8,6 +8,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from pyroda.errors import UnavailableError
 from pyroda.ops import weights as weighted
 
 Members = tuple[Tensor, Tensor | None]
@@ -38,6 +39,23 @@ class Track:
     def members(self) -> Members | None:
         """Members ``(S, B, N, n)`` and weights ``(S, B, N)`` or None, if this is a sample."""
         return None
+
+
+class PointTrack(Track):
+    """Estimates without uncertainty; ``advice`` says how to get some."""
+
+    def __init__(self, mean: Tensor, advice: str) -> None:
+        self._mean, self._advice = mean, advice
+
+    @property
+    def variance(self) -> Tensor:
+        raise UnavailableError(self._advice)
+
+    def covariance(self, columns: slice) -> Tensor:
+        raise UnavailableError(self._advice)
+
+    def quantile(self, level: float, columns: slice) -> Tensor:
+        raise UnavailableError(self._advice)
 
 
 class GaussianTrack(Track):

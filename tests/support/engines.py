@@ -53,12 +53,25 @@ PARTICLE_FILTER = Engine(
     "particle", lambda seed: pyroda.ParticleFilter(4000, seed=seed, compile=False), False
 )
 
+EXTENDED, EXTENDED_SMOOTHER, UNSCENTED = (
+    Engine(name, lambda seed, kind=kind: kind(compile=False), True)
+    for name, kind in [
+        ("extended", pyroda.ExtendedKalmanFilter),
+        ("extended-smoother", pyroda.ExtendedKalmanSmoother),
+        ("unscented", pyroda.UnscentedKalmanFilter),
+    ]
+)
+ETKF, EAKF, ENKS = (
+    Engine(kind.__name__, lambda seed, kind=kind: kind(2000, seed=seed, compile=False), False)
+    for kind in (pyroda.ETKF, pyroda.EAKF, pyroda.EnKS)
+)
+
 KALMAN_FILTERS = [KALMAN_FILTER, TORCH_FILTER]
 SMOOTHERS = [KALMAN_SMOOTHER, TORCH_SMOOTHER]
 KALMAN = KALMAN_FILTERS + SMOOTHERS
-RANDOM_FILTERS = [ENKF, PARTICLE_FILTER]
-FILTERS = KALMAN_FILTERS + RANDOM_FILTERS
-ALL = KALMAN + RANDOM_FILTERS
+RANDOM_FILTERS = [ENKF, ETKF, EAKF, PARTICLE_FILTER]
+FILTERS = [*KALMAN_FILTERS, EXTENDED, UNSCENTED, *RANDOM_FILTERS]
+ALL = [*FILTERS, *SMOOTHERS, EXTENDED_SMOOTHER, ENKS]
 
 
 def each_engine(engines):
@@ -71,6 +84,15 @@ def every_engine(seed):
         pyroda.KalmanFilter(),
         pyroda.KalmanSmoother(),
         pyroda.EnKF(20, inflation=1.05, seed=seed, compile=False),
+        pyroda.ExtendedKalmanFilter(compile=False),
+        pyroda.ExtendedKalmanSmoother(compile=False),
+        pyroda.UnscentedKalmanFilter(compile=False),
+        pyroda.ThreeDVar(0.5, compile=False),
+        pyroda.SynchronizationFilter(compile=False),
+        *(
+            kind(8, rotate=True, seed=seed, compile=False)
+            for kind in (pyroda.ETKF, pyroda.EAKF, pyroda.LETKF, pyroda.EnKS)
+        ),
         pyroda.ParticleFilter(50, seed=seed, compile=False),
     ]
     return {type(engine).__name__: engine for engine in engines}

@@ -1,4 +1,4 @@
-"""How the Kalman kernels are compiled, and the small dense algebra that they share.
+"""How the Numba kernels are compiled, and the small dense algebra that they share.
 
 Kernels allocate nothing and use explicit loops, which keeps both calls and compilation short.
 """
@@ -28,7 +28,11 @@ _OPTIONS: dict[str, Any] = {
 
 def _digest_sources() -> int:
     package = Path(__file__).parents[1]
-    paths = [*sorted(package.glob("accel/kalman*.py")), *package.glob("ops/kalman.py")]
+    paths = [
+        *sorted(package.glob("accel/kalman*.py")),
+        *package.glob("ops/kalman.py"),
+        Path(__file__),
+    ]
     return zlib.crc32(b"".join(path.read_bytes() for path in paths))
 
 

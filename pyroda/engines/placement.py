@@ -1,0 +1,138 @@
+"""Lines up the coordinates of a ``Localization`` with a model's flat state and readings."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pyroda.engines.driver import Tensors
+from pyroda.engines.memory import require_memory
+from pyroda.errors import DataError
+from pyroda.layout import Slot
+from pyroda.localization import Coordinates, Localization
+from pyroda.model.state_space import StateSpace
+from pyroda.ops.neighbours import Array
+
+# Takes the placement and the readings' coordinates (m, d), and gives what a step needs.
+Build = Callable[["Placement", Array], Tensors]
+_WIDTH_STEP = 8  # moving readings' tables are padded to a multiple, to limit recompiling
+
+
+def site_of(name: str) -> str:
+    """The model's own name behind a slot, such as ``x`` for a lagged copy of it."""
+    return name.split(" (")[0]
+
+
+class Placement:
+    """Coordinates of every column.
+
+    Attributes:
+        states: ``(n, d)``; NaN for augmented parameters, which are everywhere.
+        shared: The columns of those parameters.
+        sensors: ``(S, m, d)``, or ``(1, m, d)`` if the readings stay put.
+    """
+
+    def __init__(self, localization: Localization, space: StateSpace) -> None:
+        self.localization, self.space = localization, space
+        slots = [s for s in space.states.slots.values() if s.size]
+        local = [slot for slot in slots if site_of(slot.name) not in space.recording.lifted]
+        placed = _place("state_coords", localization._state_coords, local, None, None)
+        self.states = _gather(placed, space.states.size, None)[0]
+        self.shared = torch.from_numpy(np.flatnonzero(np.isnan(self.states[:, 0])))
+        rank, rows = self.states.shape[1], space.num_steps - space.first_row
+        sensors = [slot for slot in space.sensors.slots.values() if slot.size]
+        placed = _place("obs_coords", localization._obs_coords, sensors, rank, rows)
+        self.sensors = _gather(placed, space.sensors.size, rank)
+        if len(self.sensors) > 1 and space.first_row:
+            self.sensors = np.concatenate([np.full_like(self.sensors[:1], np.nan), self.sensors])
+        unplaced = torch.from_numpy(np.isnan(self.sensors).any(-1))
+        if unplaced.any() and (lost := space.present.any(1).cpu() & unplaced).any():
+            step, column = lost.nonzero()[0].tolist()
+            raise DataError(f"obs_coords is NaN for reading {column} at {space.where(step)}.")
+
+    def near(self, points: Array, sources: Array) -> tuple[Tensor, Tensor]:
+        """Indices and tapers ``(P, K)`` of the sources in reach of each point."""
+
+        def reserve(size: int) -> None:
+            what, advice = "The table of neighbours", "Use a smaller half_width."
+            require_memory(2 * size, torch.device("cpu"), what, advice)
+
+        return self.localization._weights(points, sources, reserve)
+
+    def constants(self, build: Build) -> Tensors:
+        """The tables for readings that stay put. The last ones are kept for the next run."""
+        if len(self.sensors) > 1:
+            return {}
+        space, cache = self.space, self.localization._cache
+        key = (build, space.device, *space.states.slots.values(), *space.sensors.slots.values())
+        if key not in cache:
+            cache.clear()
+            cache[key] = {k: v.to(space.device) for k, v in build(self, self.sensors[0]).items()}
+        return cache[key]
+
+    def rows(self, build: Build, steps: slice) -> Tensors:
+        """The tables for readings that move, made a block of steps at a time."""
+        if len(self.sensors) == 1:
+            return {}
+        built = [build(self, sensors) for sensors in self.sensors[steps]]
+        stacked = {}
+        for name in built[0]:
+            parts = [tensors[name] for tensors in built]
+            if not name.startswith("dense"):
+                width = -(-max(part.shape[-1] for part in parts) // _WIDTH_STEP) * _WIDTH_STEP
+                parts = [torch.nn.functional.pad(p, (0, width - p.shape[-1])) for p in parts]
+            stacked[name] = torch.stack(parts).to(self.space.device)
+        return stacked
+
+
+def _place(
+    name: str, given: Coordinates, slots: list[Slot], rank: int | None, rows: int | None
+) -> list[tuple[Slot, Array]]:
+    """Coordinates ``(rows or 1, elements, d)`` for each slot."""
+    sites = {site_of(slot.name): slot for slot in reversed(slots)}
+    order = list(dict.fromkeys(site_of(slot.name) for slot in slots))
+    counts = [int(np.prod(sites[site].own_shape)) for site in order]
+    by_site: dict[str, Any] = {}
+    if isinstance(given, dict):
+        by_site = {s: _fit(given[s], sites[s].own_shape, rank, rows) for s in order if s in given}
+    elif len(order) > 1 and (whole := _fit(given, (sum(counts),), rank, rows)) is not None:
+        by_site = dict(zip(order, np.split(whole, np.cumsum(counts)[:-1], 1), strict=True))
+    else:
+        by_site = {site: _fit(given, sites[site].own_shape, rank, rows) for site in order}
+    for site in order:
+        if by_site.get(site) is None:
+            own = given.get(site) if isinstance(given, dict) else given
+            last = f", then {rank} coordinates" if rank and rank > 1 else ""
+            moving = f"; readings that move have {rows} rows first" if rows else ""
+            raise DataError(
+                f"{name} has {'nothing' if own is None else f'shape {own.shape}'} for site "
+                f"'{site}', which needs its shape {sites[site].own_shape}{last}{moving}. For "
+                "several sites, give a dict by name."
+            )
+    return [(slot, by_site[site_of(slot.name)]) for slot in slots]
+
+
+def _fit(array: Array, shape: tuple[int, ...], rank: int | None, rows: int | None) -> Array | None:
+    count = int(np.prod(shape))
+    for lead in [()] + ([(rows,)] if rows else []):
+        for own in (shape, (count,)):
+            front = (*lead, *own)
+            if array.shape == front and rank in (None, 1):
+                return array.reshape(-1, count, 1)
+            if array.ndim and array.shape[:-1] == front and rank in (None, array.shape[-1]):
+                return array.reshape(-1, count, array.shape[-1])
+    return None
+
+
+def _gather(placed: list[tuple[Slot, Array]], size: int, rank: int | None) -> Array:
+    ranks = {array.shape[-1] for _, array in placed} or {rank or 1}
+    if len(ranks) > 1:
+        raise DataError(f"The sites have different numbers of coordinates: {sorted(ranks)}.")
+    flat = np.full((max((len(a) for _, a in placed), default=1), size, ranks.pop()), np.nan)
+    for slot, array in placed:
+        flat[:, slot.columns] = array.repeat(2, 1) if slot.kind == "complex" else array
+    return flat

@@ -1,0 +1,75 @@
+"""A background covariance in any of its forms, as something to multiply by."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from pyroda.errors import ModelError
+from pyroda.layout import Slot
+from pyroda.ops.linalg import identity_like
+
+
+class Background:
+    """A variance, variances, a matrix, or a function that multiplies one vector."""
+
+    def __init__(self, covariance: Any) -> None:
+        self.function = covariance if callable(covariance) else None
+        if self.function is not None:
+            return
+        try:
+            self.values = torch.as_tensor(covariance, dtype=torch.float64)
+        except (TypeError, ValueError, RuntimeError) as error:
+            raise ValueError(
+                f"background_covariance must be numbers or a function, not {covariance!r}."
+            ) from error
+        if not self.values.isfinite().all() or (self.values.dim() < 2 and (self.values < 0).any()):
+            raise ValueError("background_covariance must be finite, with no negative variance.")
+
+    def tensors(self, slots: Mapping[str, Slot], device: torch.device) -> dict[str, Tensor]:
+        """What ``multiply`` needs for a state with these slots."""
+        if self.function is not None:
+            return {}
+        size, values = sum(slot.size for slot in slots.values()), self.values.to(device)
+        if values.shape == (size, size):
+            _check_matrix(values.detach())
+            return {"background matrix": values}
+        shapes = {(), (size,), *(slot.own_shape for slot in slots.values() if slot.size == size)}
+        if tuple(values.shape) not in shapes or (values < 0).any():
+            layout = ", ".join(f"'{name}' has {slot.size}" for name, slot in slots.items())
+            raise ModelError(
+                f"background_covariance has shape {tuple(values.shape)}, but the state has {size} "
+                f"real components ({layout}). Give a variance, variances ({size},) or a "
+                f"matrix ({size}, {size})."
+            )
+        return {"background variances": values.reshape(-1)}
+
+    def multiply(self, rows: Tensor, tensors: Mapping[str, Tensor]) -> Tensor:
+        """Each row of ``(..., n)`` times the covariance."""
+        if "background matrix" in tensors:
+            return rows @ tensors["background matrix"]
+        if "background variances" in tensors:
+            return rows * tensors["background variances"]
+        assert self.function is not None
+        flat = rows.reshape(-1, rows.shape[-1]).to(torch.get_default_dtype())
+        products = [torch.as_tensor(self.function(row)) for row in flat]
+        if products[0].shape != flat[0].shape:
+            raise ModelError(
+                f"The background_covariance function got shape {tuple(flat[0].shape)} and "
+                f"returned {tuple(products[0].shape)}. It must multiply one flat state."
+            )
+        return torch.stack(products).reshape(rows.shape).to(rows)
+
+
+def _check_matrix(matrix: Tensor) -> None:
+    variances = matrix.diagonal()
+    deviations = torch.where(variances > 0, variances, 1.0).sqrt()
+    correlation = matrix / deviations / deviations.unsqueeze(-1)
+    # Wide enough for a matrix that was built in float32.
+    padded = correlation + 1e-6 * len(matrix) * identity_like(matrix)
+    asymmetric = (correlation - correlation.T).abs().max() > 1e-5
+    if asymmetric or (variances < 0).any() or torch.linalg.cholesky_ex(padded).info:
+        raise ValueError("background_covariance must be symmetric and positive semidefinite.")

@@ -1,0 +1,84 @@
+"""The square-root update of a Gaussian belief, and the unscented transform.
+
+Shapes: ``B`` series, ``n`` states, ``m`` readings, ``w`` columns of a root.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from pyroda.ops.linalg import identity_like, triangular_root
+
+_LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
+_ROUND_OFF = 2.0**-46
+
+
+class Forecast(NamedTuple):
+    """The state and the noise-free readings, jointly Gaussian: their roots share columns."""
+
+    mean: Tensor  #: ``(B, n)``
+    root: Tensor  #: ``(B, n, w)``
+    reading_mean: Tensor  #: ``(B, m)``
+    reading_root: Tensor  #: ``(B, m, w)``
+
+
+def update(
+    forecast: Forecast, readings: Tensor, present: Tensor, noise: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The mean ``(B, n)``, triangular root ``(B, n, n)`` and log likelihood ``(B,)``.
+
+    ``noise`` is deviations ``(B, m)`` or a root ``(B, m, m)``. The log likelihood is NaN if a
+    reading is, to round-off, known beforehand.
+    """
+    size, kept = readings.shape[-1], present.unsqueeze(-1)
+    if noise.dim() == present.dim():
+        noise = torch.where(present, noise, 1.0).diag_embed()
+    else:
+        noise = torch.cat([torch.where(kept, noise, 0.0), (~present).to(noise).diag_embed()], -1)
+    top = torch.cat([torch.where(kept, forecast.reading_root, 0.0), noise], -1)
+    bottom = torch.nn.functional.pad(forecast.root, (0, noise.shape[-1]))
+    joint = triangular_root(torch.cat([top, bottom], -2))
+    spread = joint[..., :size, :size]
+    residual = torch.where(present, readings - forecast.reading_mean, 0.0)
+    white = torch.linalg.solve_triangular(spread, residual.unsqueeze(-1), upper=False)
+    deviations = spread.diagonal(dim1=-2, dim2=-1)
+    floor = _ROUND_OFF * (top.abs().amax(-1) + readings.abs() * (noise.abs().amax(-1) == 0))
+    deviations = torch.where(deviations > floor, deviations, math.nan)
+    terms = 0.5 * white.squeeze(-1).square() + deviations.log() + _LOG_ROOT_TWO_PI
+    mean = forecast.mean + (joint[..., size:, :size] @ white).squeeze(-1)
+    return mean, joint[..., size:, size:], -torch.where(present, terms, 0.0).sum(-1)
+
+
+def unscented(
+    function: Callable[[Tensor], Tensor],
+    mean: Tensor,
+    root: Tensor,
+    spread: float,
+    excess: float,
+) -> tuple[Tensor, Tensor]:
+    """The mean ``(B, m)`` and a root ``(B, m, 2w)`` of a function of a Gaussian.
+
+    Args:
+        function: Maps points ``(B, N, n)`` to ``(B, N, m)``.
+        mean, root: ``(B, n)`` and ``(B, n, w)``.
+        spread: How many deviations out the sigma points lie.
+        excess: ``beta - alpha ** 2``. Where it could make the covariance indefinite it counts
+            as zero, which takes the covariance about the central point.
+    """
+    width, center = root.shape[-1], mean.unsqueeze(-2)
+    values = function(torch.cat([center, center + spread * root.mT, center - spread * root.mT], -2))
+    middle, plus, minus = values.split([1, width, width], -2)
+    slopes = (plus - minus).mT / (2 * spread)
+    bends = ((plus - middle) + (minus - middle)).mT / (2 * spread)
+    result = middle.squeeze(-2) + bends.sum(-1) / spread
+    # The weights' covariance is slopes slopes' + bends (I + excess 11' / spread²) bends'.
+    along_ones = 1 + excess * width / spread**2
+    if width and along_ones > -1e-12:
+        stretch = (math.sqrt(max(along_ones, 0.0)) - 1) / width
+        bends = bends @ (identity_like(bends) + stretch)
+    return result, torch.cat([slopes, bends], -1)

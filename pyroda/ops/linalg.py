@@ -1,0 +1,123 @@
+"""Linear algebra whose first derivatives stay right at singular and repeated values.
+
+Factorisations are taken of detached matrices, and the derivative is added back as a linear term.
+Second derivatives would be wrong, so callers pass their results through ``first_order_only``.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+
+class _FirstOrderOnly(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, value: Tensor, owner: str) -> Tensor:
+        ctx.owner = owner
+        return value.view_as(value)
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
+        if torch.is_grad_enabled():
+            raise RuntimeError(
+                f"{ctx.owner} has first derivatives only, so it refuses create_graph=True. Take "
+                "finite differences of the gradient, or use KalmanFilter or EnKF."
+            )
+        return gradient, None
+
+
+def first_order_only(value: Tensor, owner: str) -> Tensor:
+    """``value``, raising if anyone prepares to differentiate it twice."""
+    return _FirstOrderOnly.apply(value, owner) if value.requires_grad else value
+
+
+def identity_like(matrix: Tensor) -> Tensor:
+    return torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
+
+
+def cholesky(matrix: Tensor) -> Tensor:
+    """The Cholesky factor; NaN, which the driver reports, for a matrix that has none."""
+    root, failed = torch.linalg.cholesky_ex(matrix)
+    return torch.where(failed[..., None, None] == 0, root, math.nan)
+
+
+def semidefinite_root(covariance: Tensor) -> Tensor:
+    """A root of a covariance that may be singular, to twelve digits in any units."""
+    variances = covariance.diagonal(dim1=-2, dim2=-1)
+    lifted = covariance + torch.where(variances > 0, 1e-12 * variances, 1.0).diag_embed()
+    return cholesky(lifted) * (variances > 0).unsqueeze(-1)
+
+
+def log_determinant(root: Tensor) -> Tensor:
+    return root.diagonal(dim1=-2, dim2=-1).log().sum(-1)
+
+
+def triangular_root(wide: Tensor) -> Tensor:
+    """The lower triangular ``(..., n, n)`` with the same square as ``(..., n, w)``."""
+    if (short := wide.shape[-2] - wide.shape[-1]) > 0:
+        wide = torch.nn.functional.pad(wide, (0, short))
+    basis, upper = torch.linalg.qr(wide.detach().mT, "reduced" if wide.requires_grad else "r")
+    signs = torch.where(upper.diagonal(dim1=-2, dim2=-1) < 0, -1.0, 1.0).unsqueeze(-2)
+    root = upper.mT * signs
+    if not wide.requires_grad:
+        return root
+    change = (wide - wide.detach()) @ (basis * signs)
+    # Any rotation leaves the square alone. This one keeps the root triangular where it can.
+    lengths = root.norm(dim=-1)
+    null = root.diagonal(dim1=-2, dim2=-1) <= 1e-9 * lengths
+    regular = root + (null * torch.where(lengths > 0, lengths, 1.0)).diag_embed()
+    turn = torch.linalg.solve_triangular(regular, change, upper=False).triu(1)
+    return root + change - root @ (turn - turn.mT)
+
+
+def inverse_root(gram: Tensor) -> Tensor:
+    """The symmetric ``(I + gram) ** -0.5`` of a positive semidefinite ``(..., n, n)``."""
+    finite = gram.isfinite().flatten(-2).all(-1)[..., None, None]
+    values, vectors = torch.linalg.eigh(torch.where(finite, gram.detach(), 0.0))
+    roots = (1 + values.clamp(min=0)).sqrt().unsqueeze(-2)
+    result = (vectors / roots) @ vectors.mT
+    if gram.requires_grad:
+        # The divided differences of x ** -0.5, in a form with no zero over zero.
+        slopes = -1 / (roots * roots.mT * (roots + roots.mT))
+        change = vectors.mT @ (gram - gram.detach()) @ vectors
+        result = result + vectors @ (slopes * change) @ vectors.mT
+    return torch.where(finite, result, math.nan)
+
+
+def jacobian(function: Callable[[Tensor], Tensor], point: Tensor) -> tuple[Tensor, Tensor]:
+    """The value ``(B, m)`` and Jacobians ``(B, m, n)`` of a function of independent rows."""
+    value, pull_back = torch.func.vjp(function, point)[:2]
+    if not value.shape[-1] or not point.shape[-1]:
+        return value, value.new_zeros(*value.shape, point.shape[-1])
+    basis = identity_like(value).unsqueeze(1).expand(-1, len(value), -1)
+    return value, torch.vmap(pull_back)(basis)[0].transpose(0, 1)
+
+
+def conjugate_gradient(
+    multiply: Callable[[Tensor], Tensor], right: Tensor, diagonal: Tensor | float = 1.0
+) -> Tensor:
+    """Solve a positive definite system for each row of ``(..., m)``; NaN if that fails.
+
+    ``diagonal`` approximates the matrix's own, as a preconditioner.
+    """
+    solution, residual = torch.zeros_like(right), right
+    direction = residual / diagonal
+    size = first = (residual * direction).sum(-1, keepdim=True)
+    for _ in range(min(10 * right.shape[-1] + 10, 20_000)):
+        active = size > 1e-26 * first
+        if not active.any():
+            break
+        image = multiply(direction)
+        curvature = (direction * image).sum(-1, keepdim=True)
+        active = active & (curvature > 0)
+        if not active.any():
+            break
+        length = torch.where(active, size / torch.where(active, curvature, 1.0), 0.0)
+        solution, residual = solution + length * direction, residual - length * image
+        before, size = size, (residual.square() / diagonal).sum(-1, keepdim=True)
+        direction = residual / diagonal + size / torch.where(active, before, math.inf) * direction
+    return torch.where(size <= 1e-14 * first, solution, math.nan)

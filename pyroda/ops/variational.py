@@ -1,0 +1,133 @@
+"""The 3D-Var analysis, solved in observation space so that nothing inverts the background.
+
+The state is written ``background + B v``, whose background cost is ``v' B v``.
+Shapes: ``B`` series, ``n`` states, ``m`` readings.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from pyroda.ops.ensemble import present_noise
+from pyroda.ops.kalman import apply, square
+from pyroda.ops.linalg import cholesky, conjugate_gradient, jacobian
+
+Operator = Callable[[Tensor], Tensor]
+_ITERATIONS, _HALVINGS = 200, 40
+
+
+class Problem(NamedTuple):
+    background: Tensor  #: ``(B, n)``
+    multiply: Operator  #: rows ``(..., n)`` times the background covariance
+    predict: Operator  #: ``(B, n)`` to ``(B, m)``
+    readings: Tensor  #: ``(B, m)``, zero where missing
+    present: Tensor  #: ``(B, m)``
+    noise: Tensor  #: deviations ``(B, m)`` or a root ``(B, m, m)``
+
+
+class Analysis(NamedTuple):
+    mean: Tensor  #: ``(B, n)``
+    reading_variance: Tensor  #: ``(B, m)``, of the forecast; zero where it is not known
+    converged: Tensor  #: ``(B,)``
+
+
+def analyse(problem: Problem, *, linear: bool, dense: bool) -> Analysis:
+    """Minimise the cost by Gauss-Newton steps, of which linear readings need one."""
+
+    def predict(state: Tensor) -> Tensor:
+        return torch.where(problem.present, original(state), 0.0)
+
+    original, start = problem.predict, problem.background
+    problem = problem._replace(predict=predict, noise=present_noise(problem.noise, problem.present))
+    solve = _solve_dense if dense else _solve_by_iteration
+    target, variance = solve(problem, start)
+    converged = problem.present.new_ones(len(start))
+    if linear:
+        return Analysis(start + problem.multiply(target), variance, converged)
+    dual = torch.zeros_like(start)
+    cost = _cost(problem, dual)
+    for _ in range(_ITERATIONS):
+        direction = target - dual
+        distance = (direction * problem.multiply(direction)).sum(-1)
+        dual, before = _line_search(problem, dual, direction, cost), cost
+        cost = _cost(problem, dual)
+        converged = (distance <= 1e-20) | ((cost >= before) & (distance <= 1e-6 * (1 + cost)))
+        if (converged | ~(cost < before)).all():
+            break
+        target, _ = solve(problem, start + problem.multiply(dual))
+    mean = start + problem.multiply(dual)
+    return Analysis(torch.where(target.isnan(), target, mean), variance, converged)
+
+
+def _cost(problem: Problem, dual: Tensor) -> Tensor:
+    increment = problem.multiply(dual)
+    residual = problem.readings - problem.predict(problem.background + increment)
+    if problem.noise.dim() == residual.dim():
+        white = residual / problem.noise
+    else:
+        white = torch.linalg.solve_triangular(problem.noise, residual[..., None], upper=False)[
+            ..., 0
+        ]
+    return (dual * increment).sum(-1) + white.square().sum(-1)
+
+
+def _line_search(problem: Problem, dual: Tensor, direction: Tensor, cost: Tensor) -> Tensor:
+    """Halve each series' step for as long as that lowers the cost further."""
+    best, length = cost.detach(), torch.zeros_like(cost)
+    with torch.no_grad():
+        for halvings in range(_HALVINGS):
+            trial = _cost(problem, dual + 0.5**halvings * direction)
+            if ((length > 0) & ~(trial < best)).all():
+                break
+            length = torch.where(trial < best, 0.5**halvings, length)
+            best = torch.where(trial < best, trial, best)
+    return torch.where(length.unsqueeze(-1) > 0, dual + length.unsqueeze(-1) * direction, dual)
+
+
+def _solve_dense(problem: Problem, state: Tensor) -> tuple[Tensor, Tensor]:
+    """``v`` for the readings linearised at ``state``, and their forecast variance."""
+    expected, sensors = jacobian(problem.predict, state)
+    residual = problem.readings - expected + apply(sensors, state - problem.background)
+    noise = problem.noise
+    noise = square(noise) if noise.dim() > residual.dim() else noise.square().diag_embed()
+    covariance = problem.multiply(sensors) @ sensors.mT + noise
+    weights = torch.cholesky_solve(residual.unsqueeze(-1), cholesky(covariance))
+    return (sensors.mT @ weights).squeeze(-1), covariance.diagonal(dim1=-2, dim2=-1)
+
+
+def _solve_by_iteration(problem: Problem, state: Tensor) -> tuple[Tensor, Tensor]:
+    expected, forward, backward = _linearize(problem.predict, state)
+    residual = problem.readings - expected + forward(state - problem.background)
+    noise, correlated = problem.noise, problem.noise.dim() > residual.dim()
+    variances = noise.square().sum(-1) if correlated else noise.square()
+
+    def multiply(weights: Tensor) -> Tensor:
+        own = apply(noise, apply(noise.mT, weights)) if correlated else variances * weights
+        return forward(problem.multiply(backward(weights))) + own
+
+    weights = conjugate_gradient(multiply, residual, variances if (variances > 0).all() else 1.0)
+    return backward(weights), torch.zeros_like(residual)
+
+
+def _linearize(function: Operator, point: Tensor) -> tuple[Tensor, Operator, Operator]:
+    """The value, and products with the Jacobian and with its transpose."""
+    value, backward = torch.func.vjp(function, point)[:2]
+    forward = torch.func.vjp(lambda rows: backward(rows)[0], torch.zeros_like(value))[1]
+    return value, lambda rows: forward(rows)[0], lambda rows: backward(rows)[0]
+
+
+def least_change(sensors: Tensor, residual: Tensor) -> Tensor:
+    """The shortest increment ``(B, n)`` that best explains ``(B, m)`` through ``(B, m, n)``."""
+    squares = sensors.square().sum(-1, keepdim=True)
+    scales = torch.where(squares > 0, squares, 1.0).rsqrt()  # frees the rank from the units
+    return apply(torch.linalg.pinv((sensors * scales).nan_to_num(0.0)), residual * scales[..., 0])
+
+
+def least_change_by_iteration(predict: Operator, state: Tensor, readings: Tensor) -> Tensor:
+    """The same for a linear function that is too large to be a matrix."""
+    expected, forward, backward = _linearize(predict, state)
+    return conjugate_gradient(lambda rows: backward(forward(rows)), backward(readings - expected))
