@@ -120,6 +120,26 @@ def test_an_unused_carry_with_an_infinite_slope_gives_no_nan():
     compare(step, lambda: arguments, total, [x, rate])
 
 
+def test_a_true_nan_gradient_is_not_recomputed_step_by_step():
+    calls = []
+
+    def step(carry, row, constants):
+        calls.append(1)
+        x = carry[0] * constants[0] + row[0].sqrt() * 0
+        return (x,), (x.square(),)
+
+    x, rate, y = leaf(2), leaf(2), torch.rand(30, 2)
+    y[4, 1] = 0
+    leaves, found, cache = [x, y.requires_grad_(), rate], [], {}
+    for compile in (False, True, True):
+        calls.clear()
+        value = total(*Loop(step, cache, 0, compile).run((x,), (y,), (rate,), count=30))
+        found.append(torch.autograd.grad(value, leaves))
+    assert found[0][1].isnan().sum() == 1
+    assert_close(found[2], found[0], equal_nan=True)
+    assert len(calls) == 1
+
+
 def test_a_gradient_through_a_host_call_is_found_eagerly():
     def step(carry, row, constants):
         x = host_call(torch.sin, carry[0] * row[0])

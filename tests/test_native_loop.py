@@ -77,6 +77,18 @@ def test_a_carry_that_changes_form_at_first():
     assert_agrees(step, ((torch.zeros((), dtype=torch.int64),), (torch.randn(5, 3),), ()))
 
 
+def test_a_constant_mask_may_change_between_calls():
+    def step(carry, row, constants):
+        x = carry[0].clone()
+        x[constants[0]] += row[0][constants[0]].cumsum(0)
+        return (x,), (x[constants[0]],)
+
+    cache, start, rows = {}, torch.zeros(2, 2), torch.randn(4, 2, 2)
+    for mask, compiled in (([1, 0, 0, 1], True), ([0, 1, 1, 0], True), ([1, 1, 1, 0], False)):
+        constants = (torch.tensor(mask).view(2, 2).bool(),)
+        assert_agrees(step, ((start,), (rows,), constants), cache, compiled)
+
+
 def test_threads_share_compiled_code():
     cache, cases = {}, [mix_arguments(300) for _ in range(8)]
     with ThreadPoolExecutor(4) as pool:
@@ -234,16 +246,25 @@ def test_auto_compiles_long_runs_and_repeated_ones(slow_mix):
     arguments, cache = mix_arguments(50), {}
     results, compiled = run(slow_mix, arguments, "auto", cache)
     assert not compiled
-    assert not any(run(slow_mix, arguments, "auto", cache, remaining=n)[1] for n in (150, 100, 50))
-    assert not run(slow_mix, arguments, "auto", cache)[1]
-    assert run(slow_mix, arguments, "auto", cache)[1]
+    later = [run(slow_mix, arguments, "auto", cache, remaining=n)[1] for n in (0, 0, 20, 20, 0, 0)]
+    assert later == [False] * 5 + [True]
     mixed, compiled = run(slow_mix, arguments, "auto", remaining=10_000)
     assert compiled
     assert_close(mixed, results)
 
 
+def test_auto_compiles_a_first_step_that_recurs(slow_mix):
+    (x, before), rows, (matrix, rate) = mix_arguments(1)
+    arguments, cache = ((x, before), rows, (matrix, rate.requires_grad_())), {}
+    assert not any(run(slow_mix, arguments, "auto", cache)[1] for _ in range(190))
+    results, compiled = [run(slow_mix, arguments, "auto", cache) for _ in range(20)][-1]
+    assert compiled
+    both = results, run(mix, arguments, False)[0]
+    assert_close(*[(carry, torch.autograd.grad(carry[0].sum(), rate)) for carry, _ in both])
+
+
 def test_auto_takes_a_library_from_disk_for_a_shorter_run(slow_mix):
-    arguments = mix_arguments(150)
+    arguments = mix_arguments(120)
     assert not run(slow_mix, arguments, "auto")[1]
     run(mix, arguments)
     assert run(slow_mix, arguments, "auto")[1]
@@ -251,7 +272,7 @@ def test_auto_takes_a_library_from_disk_for_a_shorter_run(slow_mix):
 
 def test_auto_warns_only_when_it_would_have_compiled(slow_mix, monkeypatch):
     monkeypatch.setenv("CXX", "/no/such/compiler")
-    run(slow_mix, mix_arguments(150), "auto")
+    run(slow_mix, mix_arguments(120), "auto")
     with pytest.warns(PyrodaWarning, match="falls back"):
         run(slow_mix, mix_arguments(), "auto", remaining=10_000)
 

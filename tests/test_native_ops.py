@@ -59,6 +59,7 @@ def test_elementwise(dtype):
         yield from (x.clamp(-1, 2), x.clamp(min=y), x.clamp(max=0.5), F.softplus(x, 2, 5))
         yield from (x.addcmul(x, y, value=2), x.addcdiv(x, y), x.lerp(y, 0.3), x.lerp(y, 0.8))
         yield from (torch.where(x > y, x, -math.inf), x.masked_fill(y < 0, math.nan))
+        yield F.binary_cross_entropy_with_logits(x, y, reduction="none")
         yield from (torch.special.xlog1py(x, y), x.nan_to_num(1, 2, 3), x.bool(), x == 0.1)
 
     check(function, *special_pairs(dtype))

@@ -15,7 +15,14 @@ from pyroda.accel.native.compilation import Draft
 from pyroda.accel.native.gradient import Differentiable, keeping_carry
 from pyroda.accel.native.policy import Ledger
 from pyroda.accel.native.program import Program, StepFailed
-from pyroda.accel.native.step import Arguments, Function, NotCompilable, Tensors, run_eagerly
+from pyroda.accel.native.step import (
+    Arguments,
+    Function,
+    NotCompilable,
+    Tensors,
+    evaluate,
+    run_eagerly,
+)
 from pyroda.errors import warn
 
 _TYPICAL_COMPILE_SECONDS = 1.0
@@ -30,8 +37,8 @@ class _Variant:
         refusal: Why it cannot be compiled.
     """
 
-    def __init__(self) -> None:
-        self.ledger, self.lock = Ledger(), threading.RLock()
+    def __init__(self, size: int) -> None:
+        self.ledger, self.lock = Ledger(size), threading.RLock()
         self.steady: bool | None = None
         self.tracked: list[bool] = []
         self.draft: Draft | None = None
@@ -100,7 +107,10 @@ class Loop:
         rows = tuple([(row.shape[1:], row.dtype, row.requires_grad) for row in block.rows])
         forms = (_form(block.carry), rows, _form(block.constants))
         key = ("loop", self.key, forms, torch.is_grad_enabled(), torch.get_default_dtype())
-        return self.cache.get(key) or self.cache.setdefault(key, _Variant())
+        if (variant := self.cache.get(key)) is None:
+            size = sum(tensor.numel() for tensor in block.select(0).flat())
+            variant = self.cache.setdefault(key, _Variant(size))
+        return variant
 
     def _advance(
         self, variant: _Variant, block: Arguments, count: int, remaining: int
@@ -110,6 +120,8 @@ class Loop:
         if variant.steady is None and forced:
             with torch.random.fork_rng([]):
                 self._run_eagerly(variant, block, 1)
+        if variant.steady is False:
+            return 1, self._run_once(block)
         if variant.steady and variant.program is None:
             with variant.lock:
                 self._prepare(variant, block, count + remaining)
@@ -130,6 +142,18 @@ class Loop:
             return count, run_eagerly(self.function, block, count)
         self.compiled = True
         return count, results
+
+    def _run_once(self, block: Arguments) -> Tensors:
+        """Run a step that changes the form of its carry, as a loop that has no carry."""
+        function, first = self.function, len(block.carry)
+
+        def step(_: Tensors, row: Tensors, given: Tensors) -> tuple[Tensors, Tensors]:
+            return (), evaluate(function, Arguments(given[:first], row, given[first:]))
+
+        loop = Loop(step, self.cache, ("once", first, self.key), "auto")
+        results = loop.run((), block.rows, block.carry + block.constants, count=1)[1]
+        self.compiled |= loop.compiled
+        return (*[tensor[0] for tensor in results[:first]], *results[first:])
 
     def _run_eagerly(self, variant: _Variant, block: Arguments, count: int) -> Tensors:
         start = perf_counter()

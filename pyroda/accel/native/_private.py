@@ -15,6 +15,7 @@ from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_mod
 
 dispatch_modes_off = _disable_current_modes
 function_modes_off = torch._C.DisableTorchFunction
+has_storage = torch._C._has_storage
 is_zero_tensor = torch._is_zerotensor
 
 
@@ -35,8 +36,8 @@ def are_plain(tensors: Sequence[Tensor]) -> bool:
     return not _is_intercepted() and all(
         type(tensor) in (Tensor, torch.nn.Parameter)
         and tensor.is_cpu
-        and torch._C._has_storage(tensor)
-        and not torch._is_zerotensor(tensor)
+        and has_storage(tensor)
+        and not is_zero_tensor(tensor)
         for tensor in tensors
     )
 

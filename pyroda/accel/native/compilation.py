@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import re
+
 import torch
 
 from pyroda.accel.native.emit import emit
 from pyroda.accel.native.program import Program
 from pyroda.accel.native.recorder import record
-from pyroda.accel.native.step import Arguments, Function
+from pyroda.accel.native.step import Arguments, Function, NotCompilable, evaluate
 from pyroda.accel.native.toolchain import Build
 from pyroda.accel.native.verify import verify
 
@@ -16,7 +18,13 @@ class Draft:
     """A step that has been translated to C++. Every method may raise ``NotCompilable``."""
 
     def __init__(self, function: Function, arguments: Arguments, backward: bool = False) -> None:
-        self.source = emit(record(function, arguments, backward))
+        try:
+            self.source = emit(record(function, arguments, backward))
+        except NotCompilable:
+            raise
+        except Exception as error:
+            evaluate(function, arguments)  # an error of the step's own is raised here
+            raise NotCompilable(f"translating it raised {error!r}") from error
         self._build = Build(self.source.text)
         self._library = self._build.cached()
 
@@ -26,9 +34,12 @@ class Draft:
         if self._library is not None:
             return 0.0
         text = self.source.text
-        return (
-            0.15 + 0.015 * text.count("for (") + 0.08 * text.count(">(") + 3e-4 * text.count("\n")
+        loops, lines, kernels = (
+            text.count("for ("),
+            text.count("\n"),
+            {*re.findall(r"\w+<.*>", text)},
         )
+        return 0.06 + 3e-3 * loops + 0.03 * len(kernels) + 3.5e-4 * lines * (1 + lines / 1e4)
 
     def finish(self, function: Function, arguments: Arguments) -> Program:
         program = Program(self.source, self._library or self._build.compile())

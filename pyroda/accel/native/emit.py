@@ -23,9 +23,12 @@ from pyroda.accel.native.expressions import (
     Load,
     Lookup,
     c_type,
+    lookups,
     stored_type,
+    walk,
 )
 from pyroda.accel.native.graph import Call, Fill, Graph, Input, Layout, Node, Table, View, dense
+from pyroda.accel.native.merging import merge
 from pyroda.accel.native.rules.reductions import OPERATIONS
 from pyroda.accel.native.schedule import Kernel, identity, schedule
 
@@ -91,12 +94,13 @@ class _Writer:
         return node
 
     def source(self) -> Source:
-        for work in schedule([*self.results, *self.graph.effects]):
+        roots = [*self.results, *self.graph.effects]
+        for work in merge(schedule(roots), roots):
             self.clock += 1
             if isinstance(work, Call):
                 self._call(work)
             else:
-                self._kernel(work)
+                self._nest(work)
         tables = [node for node in self.uses if isinstance(node, Table)]
         declarations, pointers, size = self._memory(tables)
         carried = range(self.graph.num_carried)
@@ -177,65 +181,73 @@ class _Writer:
         lines += [f"((i64*)slots)[{i}] = {word};" for i, word in enumerate(words)]
         lines.append("if (bad || !call_python(callback, invoke, release)) return 1;")
 
-    def _kernel(self, kernel: Kernel) -> None:
-        self.base = _BEFORE if kernel.node.invariant else _STEP
-        sizes, outer = self._open_loops(kernel)
-        depth = len(sizes)
-        inner = self.lines[depth] if depth else self.lines[self.base]
-        combined = OPERATIONS.get(kernel.operation, "")
-        starts: list[str] = []
-        ends: list[str] = []
-        totals: dict[str, str] = {}
-        for index, expr in kernel.stores:
-            value = self._value(expr)[0]
-            for lookup in _lookups(index):
-                self._value(lookup)
-            place = f"{self._array(kernel.node, self.base)}[{self._index(index)[0]}]"
-            if kernel.mode in ("set", "update"):
-                new = combined.format(place, value) if kernel.mode == "update" else value
-                inner.append(f"{place} = {new};")
-                continue
-            if place not in totals:
-                totals[place] = f"s{self.clock}_{len(totals)}"
-                start = identity(kernel.operation, kernel.node.dtype)
-                starts.append(f"{c_type(start.dtype)} {totals[place]} = {start.template};")
-            total = totals[place]
-            inner.append(f"{total} = {combined.format(total, value)};")
-            (inner if kernel.mode == "scan" else ends).append(f"{place} = {total};")
-        for level in range(depth, 0, -1):
-            name = f"i{level}"
-            loop = [f"for (i64 {name} = 0; {name} < {sizes[level - 1]}; {name}++) {{"]
-            if level == depth and not kernel.serial:
-                clause = f" reduction({kernel.operation}: {', '.join(totals.values())})"
-                loop.insert(0, "#pragma omp simd" + clause * bool(totals))
-            loop += [*self.lines.pop(level), "}"]
+    def _nest(self, kernels: list[Kernel]) -> None:
+        """Write kernels that share their loops."""
+        self.base = _BEFORE if kernels[0].node.invariant else _STEP
+        sizes, outer = self._open_loops(kernels)
+        totals: dict[str, tuple[str, Kernel]] = {}
+        for kernel in kernels:
+            self._stores(kernel, self.lines[len(sizes) or self.base], totals)
+        starts, ends, pragma = [], [], "#pragma omp simd"
+        for place, (name, kernel) in totals.items():
+            start = identity(kernel.operation, kernel.node.dtype)
+            starts.append(f"{c_type(start.dtype)} {name} = {start.template};")
+            ends += [f"{place} = {name};"] * (kernel.mode == "reduce")
+            pragma += f" reduction({kernel.operation}: {name})"
+        for level in range(len(sizes), 0, -1):
+            header = f"for (i64 i{level} = 0; i{level} < {sizes[level - 1]}; i{level}++) {{"
+            loop = [header, *self.lines.pop(level), "}"]
+            if level == len(sizes) and not kernels[0].serial:
+                loop.insert(0, pragma)
             if level == outer + 1:
-                loop = [*starts, *loop, *dict.fromkeys(ends)]
-            self.lines[level - 1 if level > 1 else self.base] += loop
+                loop = [*starts, *loop, *ends]
+            self.lines[level - 1 or self.base] += loop
         self.in_loops.clear()
 
-    def _open_loops(self, kernel: Kernel) -> tuple[list[int], int]:
-        """The sizes of the loops, and how many lie outside the fold.
+    def _stores(
+        self, kernel: Kernel, lines: list[str], totals: dict[str, tuple[str, Kernel]]
+    ) -> None:
+        """Write the innermost statements. ``totals`` names a running total for each place."""
+        combined = OPERATIONS.get(kernel.operation, "")
+        for index, expr in kernel.stores:
+            value = self._value(expr)[0]
+            for lookup in lookups(index):
+                self._value(lookup)
+            place = f"{self._array(kernel.node, self.base)}[{self._index(index)[0]}]"
+            if kernel.mode == "update":
+                value = combined.format(place, value)
+            elif kernel.mode != "set":
+                total = totals.setdefault(place, (f"s{self.clock}_{len(totals)}", kernel))[0]
+                lines.append(f"{total} = {combined.format(total, value)};")
+                value = total
+            if kernel.mode != "reduce":
+                lines.append(f"{place} = {value};")
+
+    def _open_loops(self, kernels: list[Kernel]) -> tuple[list[int], int]:
+        """The sizes of the loops, and how many lie outside the folds.
 
         Two loops become one where every index runs through them as through one dimension.
         """
-        factors = [dict(index.terms) for index in _indices(kernel)] if kernel.loops[1:] else []
+        split = max([k.outer for k in kernels if k.mode in ("reduce", "scan")], default=0)
+        items = [item for kernel in kernels for store in kernel.stores for item in store]
+        factors = [dict(x.terms) for x in walk(items, True) if isinstance(x, Index)]
         sizes: list[int] = []
-        outer, previous = 0, None
-        for position, loop in enumerate(kernel.loops):
-            apart = position == kernel.outer and kernel.mode in ("reduce", "scan")
-            if (
-                previous is not None
-                and not apart
-                and all(f.get(previous, 0) == loop.size * f.get(loop, 0) for f in factors)
+        outer = 0
+        for position, size in enumerate(loop.size for loop in kernels[0].loops):
+            pairs = [kernel.loops[position - 1 : position + 1] for kernel in kernels]
+            if position not in (0, split) and all(
+                f.get(first, 0) == size * f.get(second, 0)
+                for f in factors
+                for first, second in pairs
             ):
-                self.counters[previous] = None
-                sizes[-1] *= loop.size
+                self.counters.update((first, None) for first, _ in pairs)
+                sizes[-1] *= size
             else:
-                sizes.append(loop.size)
+                sizes.append(size)
                 self.lines[len(sizes)] = []
-            self.counters[loop], previous = (f"i{len(sizes)}", len(sizes)), loop
-            if position < kernel.outer:
+            for kernel in kernels:
+                self.counters[kernel.loops[position]] = (f"i{len(sizes)}", len(sizes))
+            if position < split:
                 outer = len(sizes)
         return sizes, outer
 
@@ -287,30 +299,8 @@ class _Writer:
         return variables[key]
 
 
-def _lookups(index: Index) -> list[Expr]:
-    return [atom.value for atom, _ in index.terms if isinstance(atom, Lookup)]
-
-
 def _parts(expr: Expr) -> list[Expr]:
     """The expressions whose values ``expr`` needs."""
     if isinstance(expr, Load) and expr.inlined is not None:
         return [expr.inlined]
-    return [part for a in expr.args for part in (_lookups(a) if isinstance(a, Index) else [a])]
-
-
-def _indices(kernel: Kernel) -> set[Index]:
-    """Every index that a kernel calculates."""
-    indices = {index for index, _ in kernel.stores}
-    pending = [part for index, value in kernel.stores for part in (value, *_lookups(index))]
-    seen = set()
-    while pending:
-        expr = pending.pop()
-        if expr in seen:
-            continue
-        seen.add(expr)
-        if isinstance(expr, Load) and not expr.index.terms:
-            continue
-        if not isinstance(expr, Load) or expr.inlined is None:
-            indices.update(arg for arg in expr.args if isinstance(arg, Index))
-        pending += _parts(expr)
-    return indices
+    return [part for a in expr.args for part in (lookups(a) if isinstance(a, Index) else [a])]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -135,6 +135,27 @@ class Load(Expr):
         super().__init__("", node.dtype, index)
         self.node, self.index = node, index
         self.inlined: Expr | None = None
+
+
+def lookups(index: Index) -> list[Expr]:
+    return [atom.value for atom, _ in index.terms if isinstance(atom, Lookup)]
+
+
+def walk(roots: Iterable[Expr | Index], only_in_loops: bool = False) -> Iterator[Expr | Index]:
+    """All that ``roots`` are made of; or all but what lies behind reads at fixed places."""
+    pending, seen = list(roots), set()
+    while pending:
+        item = pending.pop()
+        if item in seen or (only_in_loops and isinstance(item, Load) and not item.index.terms):
+            continue
+        seen.add(item)
+        yield item
+        if isinstance(item, Index):
+            pending += lookups(item)
+        elif isinstance(item, Load) and item.inlined is not None:
+            pending.append(item.inlined)
+        else:
+            pending += item.args
 
 
 def cast(value: Expr, dtype: torch.dtype) -> Expr:

@@ -75,7 +75,8 @@ class _Block(torch.autograd.Function):
         if not given:
             return (None,) * (1 + len(needed))
         if not torch.is_grad_enabled() and _private.are_plain(given):
-            gradients = _compiled_gradients(ctx, block, saved[len(needed) :], cotangents)
+            history, count = saved[len(needed) :], ctx.count
+            gradients = _compiled_gradients(ctx, block, history, cotangents, count, count > 1)
         if gradients is None:
             gradients = _eager_gradients(ctx.function, block, ctx.count, cotangents)
         return None, *gradients
@@ -103,7 +104,7 @@ def _eager_gradients(
 
 
 def _compiled_gradients(
-    ctx: Any, block: Arguments, history: Tensors, cotangents: Gradients
+    ctx: Any, block: Arguments, history: Tensors, cotangents: Gradients, count: int, split: bool
 ) -> Gradients | None:
     """The gradients, or None if they have to be found eagerly."""
     inputs, first = block.flat(), len(block.carry)
@@ -117,7 +118,7 @@ def _compiled_gradients(
     rows = (*history, *block.rows, *[given[i] for i in seeded])
     reverse = Arguments(tuple(carry), rows, block.constants)
     if seeded not in ctx.owner.reverses:
-        last = reverse.select(ctx.count - 1).map(Tensor.detach)
+        last = reverse.select(count - 1).map(Tensor.detach)
         try:
             ctx.owner.reverses[seeded] = Draft(step, last, True).finish(step, last), step.reached
         except NotCompilable as refusal:
@@ -127,15 +128,44 @@ def _compiled_gradients(
         return None
     program, reached = ctx.owner.reverses[seeded]
     try:
-        results = program.run(reverse, ctx.count, reverse=True)
+        results = program.run(reverse, count, reverse=True)
     except StepFailed:
         return None
     found = dict(zip(step.carried + step.summed + step.stacked, results, strict=True))
     gradients = [found[i] if i in reached else None for i in range(len(inputs))]
+    if all(i in given for i in step.carried):
+        return gradients
+    if not any(x is not None and x.isnan().any() for x in gradients):
+        return gradients
     # A zero that stands in for a missing cotangent gives NaN where a derivative is infinite.
-    if any(x is not None and x.isnan().any() for x in gradients):
+    return _with_eager_last_step(ctx, block, history, cotangents, count) if split else None
+
+
+def _with_eager_last_step(
+    ctx: Any, block: Arguments, history: Tensors, cotangents: Gradients, count: int
+) -> Gradients | None:
+    """Let autograd take the last step, after which the carry usually has all its cotangents."""
+    first, varying = len(block.carry), len(block.carry) + len(block.rows)
+    starts = zip(history, ctx.needs_input_grad[1:], strict=False)
+    carry = tuple([x[-1].detach().requires_grad_(need) for x, need in starts])
+    with torch.enable_grad():
+        last = block.select(slice(-1, None))._replace(carry=carry)
+
+    def outputs(steps: slice) -> Gradients:
+        return [x if x is None else x[steps] for x in cotangents[first:]]
+
+    late = _eager_gradients(ctx.function, last, 1, [*cotangents[:first], *outputs(slice(-1, None))])
+    seeds, past = [*late[:first], *outputs(slice(-1))], tuple([x[:-1] for x in history])
+    early = _compiled_gradients(ctx, block.select(slice(-1)), past, seeds, count - 1, False)
+    if early is None:
         return None
-    return gradients
+    joined = list(early)
+    for i, (a, b) in enumerate(zip(early, late, strict=True)):
+        if i >= varying:
+            joined[i] = a if b is None else b if a is None else a + b
+        elif i >= first and a is not None:
+            joined[i] = torch.cat([a, torch.zeros_like(a[:1]) if b is None else b])
+    return joined
 
 
 class _ReverseStep:

@@ -8,6 +8,7 @@ _TIMED_STEPS = 3  # the first is often slowed by imports and cold caches
 _REPEATED_SECONDS = 0.2
 _SPARE_STEPS = 4  # tracing and checking run the step again
 _SLOW_BLOCKS = 3
+_LARGE = 100_000
 
 
 class Ledger:
@@ -18,7 +19,10 @@ class Ledger:
         past_steps: How many eager steps belong to runs that have ended.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, size: int) -> None:
+        """``size`` counts the numbers that a step takes."""
+        # Tracing costs by the operation, which matters little against work on large tensors.
+        self._tracing_steps = 15 if size < _LARGE else 1
         self.step_seconds = math.inf
         self.steps = self.past_steps = self._slow_blocks = 0
 
@@ -43,11 +47,11 @@ class Ledger:
 
     def repays_tracing(self, ahead: int) -> bool:
         """Whether tracing is cheap against ``ahead`` steps, even if nothing comes of it."""
-        return self.repays(3 * min(40 * self.step_seconds, 3 * self.step_seconds + 0.1), ahead)
+        return self.repays(3 * (0.02 + self._tracing_steps * self.step_seconds), ahead)
 
     def repays(self, seconds: float, ahead: int) -> bool:
         """Whether to spend ``seconds``. Work that has been done before is likely to recur."""
         if not self.is_timed:
             return False
-        repeated = self.past_steps * self.step_seconds >= _REPEATED_SECONDS
+        repeated = self.past_steps * self.step_seconds >= max(_REPEATED_SECONDS, seconds / 20)
         return repeated or (ahead - _SPARE_STEPS) * self.step_seconds > seconds

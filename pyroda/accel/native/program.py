@@ -5,7 +5,6 @@ from __future__ import annotations
 import array
 import ctypes
 from collections.abc import Sequence
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -13,6 +12,7 @@ from torch import Tensor
 from pyroda.accel.native import workspace
 from pyroda.accel.native.emit import Callback, Source
 from pyroda.accel.native.graph import Layout
+from pyroda.accel.native.nesting import tensors_in
 from pyroda.accel.native.step import Arguments, Tensors
 
 _PYTHON_API = [
@@ -77,8 +77,8 @@ class _Host:
         call = self.callbacks[self.slots[0]]
         tensors = [self._tensor(i, x) for i, x in enumerate(call.operands + call.results, 1)]
         with torch.no_grad():
-            result: Any = call.function(*tensors[: len(call.operands)])
-            values = [result] if isinstance(result, Tensor) else result or ()
+            result = call.function(*tensors[: len(call.operands)])
+            values = list(tensors_in(result))
             targets = tensors[len(call.operands) :]
             if [(x.shape, x.dtype) for x in values] != [(x.shape, x.dtype) for x in targets]:
                 raise StepFailed

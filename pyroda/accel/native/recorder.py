@@ -6,16 +6,16 @@ to a tensor gives its storage a new node.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
 from torch import Tag, Tensor
 from torch.multiprocessing.reductions import StorageWeakRef
-from torch.overrides import TorchFunctionMode
 
 from pyroda.accel import tracing
 from pyroda.accel.native import _private
+from pyroda.accel.native.callbacks import reinterpret, replay, written_by
 from pyroda.accel.native.expressions import C_TYPES
 from pyroda.accel.native.graph import (
     Call,
@@ -26,20 +26,27 @@ from pyroda.accel.native.graph import (
     Patchwork,
     Table,
     View,
+    dense,
     dense_strides,
     full,
     memory_order,
 )
+from pyroda.accel.native.leaks import LeakGuard
+from pyroda.accel.native.nesting import hashable, leaves, substitute, tensors_in
 from pyroda.accel.native.rules import lower
 from pyroda.accel.native.rules.indexing import is_mask
+from pyroda.accel.native.rules.linalg import require_success
 from pyroda.accel.native.step import Arguments, Function, NotCompilable, evaluate
 
 _LARGEST_TABLE = 256
+_MOST_OPERATIONS = 20_000
+_LEAK = "it reads the value of a tensor into Python"
 _BY_SHAPE_ALONE = {
     *("empty_like", "zeros_like", "ones_like", "full_like", "_new_zeros_with_same_feature_meta"),
     *("new_empty", "new_empty_strided", "new_zeros", "new_ones", "new_full"),
     *("is_same_size", "_has_same_storage_numel"),
 }
+_INDEXING = {"index", "index_put", "index_put_", "_index_put_impl_"}
 _RESIZING = {"resize_", "resize_as_", "set_"}
 
 
@@ -56,7 +63,7 @@ def record(function: Function, arguments: Arguments, backward: bool = False) -> 
             recorder.read_only.add(_key(tensor))
         previous, tracing.active.recorder = tracing.active.recorder, recorder.host_call
         try:
-            with torch.random.fork_rng([]), _LeakGuard(recorder), recorder:
+            with torch.random.fork_rng([]), LeakGuard(recorder.notice_leak), recorder:
                 results = evaluate(function, own)
         finally:
             tracing.active.recorder = previous
@@ -82,10 +89,15 @@ class _Recorder(_private.DispatchMode):
     def refuse(self, reason: str) -> None:
         self.refusal = self.refusal or reason
 
+    def notice_leak(self, tensor: Tensor, writable: bool) -> None:
+        node = self.nodes.get(_key(tensor)) if _private.has_storage(tensor) else None
+        if writable or node is None or not node.known:
+            self.refuse(_LEAK)
+
     def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
         with _private.function_modes_off():
-            written = _written(op, args, kwargs)
+            written = written_by(op, args, kwargs)
             before = [Layout.of(tensor) for tensor in written]
             result = op(*args, **kwargs)
             if self.refusal is None:
@@ -100,8 +112,8 @@ class _Recorder(_private.DispatchMode):
     def _record(
         self, op: Any, args: Any, kwargs: Any, result: Any, written: list[Tensor], before: Any
     ) -> None:
-        name, outputs = op.__name__.partition(".")[0], list(_tensors(result))
-        operands = [] if name in _BY_SHAPE_ALONE else list(_tensors((args, kwargs)))
+        name, outputs = op.__name__.partition(".")[0], list(tensors_in(result))
+        operands = [] if name in _BY_SHAPE_ALONE else list(tensors_in((args, kwargs)))
         if outputs and all(t.is_meta or _private.is_zero_tensor(t) for t in outputs):
             return
         if any(t.layout != torch.strided or not t.is_cpu for t in outputs):
@@ -124,11 +136,20 @@ class _Recorder(_private.DispatchMode):
             for tensor in outputs:
                 self._bind(tensor, _table(tensor))
             return
-        self._require_static(op, name, args, result, known)
+        if len(self._results) > _MOST_OPERATIONS:
+            raise NotCompilable(f"it has more than {_MOST_OPERATIONS:,} operations")
+        if not known and result is not None and not isinstance(result, Tensor | tuple | list):
+            raise NotCompilable(_LEAK)
         fresh = [t for t in outputs if not any(t is target for target in written)]
         layouts = [Layout.of(tensor) for tensor in (*written, *fresh)]
-        symbolic = _substitute((args, kwargs), lambda t: views.get(id(t)))
-        key = (op, _hashable(symbolic), *layouts)
+        symbolic = substitute((args, kwargs), lambda t: views.get(id(t)))
+        if name in _INDEXING:
+            first, _, *rest = symbolic[0]
+            symbolic = (first, self._without_masks(args[1]), *rest), symbolic[1]
+        ragged = any(map(is_mask, symbolic[0][1])) if name == "index" else not known
+        if ragged and Tag.dynamic_output_shape in op.tags:
+            raise NotCompilable(f"the shape of a tensor depends on values ({op})")
+        key = (op, hashable(symbolic), *layouts)
         if key not in self._results:
             self._results[key] = self._translate(op, symbolic, layouts, bool(written))
         for position, view in enumerate(self._results[key]):
@@ -139,17 +160,20 @@ class _Recorder(_private.DispatchMode):
         if not written:
             self._seen.update(view.node for view in views.values())
 
-    def _require_static(self, op: Any, name: str, args: Any, result: Any, known: bool) -> None:
-        if known:
-            return
-        if result is not None and not isinstance(result, Tensor | tuple | list):
-            raise NotCompilable("it reads the value of a tensor into Python")
-        if name == "index":
-            ragged = any(is_mask(i) and not self.read(i).node.known for i in args[1])
-        else:
-            ragged = Tag.dynamic_output_shape in op.tags
-        if ragged:
-            raise NotCompilable(f"the shape of a tensor depends on values ({op})")
+    def _without_masks(self, indices: Sequence[Tensor | None]) -> list[View | None]:
+        """The indices, with masks that hold for a whole block turned into positions."""
+        views: list[View | None] = []
+        for index in indices:
+            view = None if index is None else self.read(index)
+            if index is None or view is None or not (is_mask(view) and view.node.invariant):
+                views.append(view)
+                continue
+            # The call fails, and the block runs eagerly, if a later mask selects more or fewer.
+            layout = dense((int(index.count_nonzero()), index.dim()), torch.int64)
+            self.effects.append(Call(torch.nonzero, [view], [layout]))
+            places = self.effects[-1].results[0]
+            views += [places.narrow(1, d, 1).permute([0]) for d in range(index.dim())]
+        return views
 
     def _translate(self, op: Any, symbolic: Any, layouts: list[Layout], writes: bool) -> list[View]:
         name, _, overload = op.__name__.partition(".")
@@ -160,15 +184,18 @@ class _Recorder(_private.DispatchMode):
             args = ([part for part in args[0] if part.size], *args[1:])
         elif name == "_new_zeros_with_same_feature_meta":
             name, kwargs = "zeros", {}
-        views = list(_leaves((args, kwargs), View))
+        views = list(leaves((args, kwargs), View))
         native = all(x.dtype in C_TYPES for x in (*views, *layouts)) and op.namespace == "aten"
+        if name == "_linalg_check_errors" and views[0].size:
+            self.effects.append(require_success(views[0]))
+            return []
         if native and all(view.size for view in views) and (not writes or name.endswith("_")):
             results = lower(name.removesuffix("_"), overload, layouts, args, kwargs)
             if results is not None:
                 return results
         if name in _BY_SHAPE_ALONE:
             return self._translate_fill(args, name, layouts[0])
-        call = Call(_replay(op, symbolic), list(_leaves(symbolic, View)), layouts)
+        call = Call(replay(op, *symbolic), list(leaves(symbolic, View)), layouts)
         if not layouts:
             self.effects.append(call)
         return call.results
@@ -184,10 +211,10 @@ class _Recorder(_private.DispatchMode):
         try:
             with _private.dispatch_modes_off(), _private.function_modes_off():
                 result = function(*tensors)
-                result = _substitute(
+                result = substitute(
                     result, lambda t: t.clone(memory_format=torch.contiguous_format)
                 )
-                self._record_host_call(function, tensors, list(_tensors(result)))
+                self._record_host_call(function, tensors, list(tensors_in(result)))
         finally:
             tracing.active.recorder = self.host_call
         return result
@@ -213,15 +240,15 @@ class _Recorder(_private.DispatchMode):
         if node is None:
             raise NotCompilable(f"it uses a tensor of shape {shape} that is not an argument")
         if _is_reinterpreted(tensor, node):
-            layout = Layout(shape, tensor.dtype, dense_strides(shape))
-            return Call(_reinterpret(tensor), [node.view()], [layout]).results[0]
+            layout = dense(shape, tensor.dtype)
+            return Call(reinterpret(tensor), [node.view()], [layout]).results[0]
         return _geometry(tensor, node)
 
     def _bind(self, tensor: Tensor, view: View) -> None:
         """Make ``view`` the value of a new tensor."""
         if tensor.numel():
             size = tensor.untyped_storage().nbytes() // tensor.itemsize
-            self.nodes[_key(tensor)] = full([size], tensor.dtype, 0).node
+            self.nodes.setdefault(_key(tensor), full([size], tensor.dtype, 0).node)
             self._write(tensor, view)
 
     def _write(self, tensor: Tensor, view: View) -> None:
@@ -240,36 +267,6 @@ class _Recorder(_private.DispatchMode):
         else:
             new = Patchwork(old.shape, old.dtype, [(old.view(), old.view()), (place, view)])
         self.nodes[_key(tensor)] = new
-
-
-class _LeakGuard(TorchFunctionMode):
-    """Notices the ways into Python that pass the dispatcher by."""
-
-    _EXPORTS = frozenset({"tolist", "numpy", "__array__", "__dlpack__", "data_ptr", "apply_"})
-    _FROM_LISTS = frozenset({"tensor", "as_tensor", "asarray", "new_tensor", "new"})
-    _NUMBERS = frozenset({"item", "__float__", "__int__", "__index__", "__bool__", "__complex__"})
-
-    def __init__(self, recorder: _Recorder) -> None:
-        self.recorder = recorder
-
-    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        name, kwargs = getattr(func, "__name__", ""), kwargs or {}
-        leaked: Any = ()
-        if name in self._EXPORTS or name in self._NUMBERS:
-            leaked = args[:1]
-        elif name in self._FROM_LISTS:
-            leaked = [x for x in (*args, *kwargs.values()) if not isinstance(x, Tensor)]
-        elif name in ("__getitem__", "__setitem__"):
-            parts = args[1] if isinstance(args[1], tuple) else [args[1]]
-            leaked = [part for part in parts if isinstance(part, list | tuple)]
-        for tensor in _tensors(leaked):
-            try:
-                known = self.recorder.nodes[_key(tensor)].known
-            except (KeyError, RuntimeError):
-                known = False
-            if not known or name not in self._NUMBERS | self._FROM_LISTS | {"tolist"}:
-                self.recorder.refuse("it reads the value of a tensor into Python")
-        return func(*args, **kwargs)
 
 
 def _own_copy(tensor: Tensor) -> Tensor:
@@ -307,76 +304,3 @@ def _may_overlap(view: View) -> bool:
 
 def _is_reinterpreted(tensor: Tensor, node: Node) -> bool:
     return tensor.dtype != node.dtype or tensor.is_conj() or tensor.is_neg()
-
-
-def _reinterpret(tensor: Tensor) -> Callable[[Tensor], Tensor]:
-    """From the contents of the storage of ``tensor`` to its value."""
-    (shape, dtype, strides), offset = Layout.of(tensor), int(tensor.storage_offset())
-    conjugate, negate = tensor.is_conj(), tensor.is_neg()
-
-    def convert(stored: Tensor) -> Tensor:
-        raw = stored.reshape(-1).view(torch.uint8)
-        value = raw[: len(raw) - len(raw) % dtype.itemsize].view(dtype)
-        value = value.as_strided(shape, strides, offset)
-        return value.conj() if conjugate else -value if negate else value
-
-    return convert
-
-
-def _written(op: Any, args: Any, kwargs: Any) -> list[Tensor]:
-    schema = _private.schema_of(op)
-    if not schema.is_mutable:
-        return []
-    given = dict(zip([argument.name for argument in schema.arguments], args, strict=False)) | kwargs
-    names = [a.name for a in schema.arguments if a.alias_info and a.alias_info.is_write]
-    return list(_tensors([given.get(name) for name in names]))
-
-
-def _replay(op: Any, symbolic: Any) -> Callable[..., Any]:
-    """The operation as a pure function of its tensors: what it wrote, then what it made."""
-    mutable = _private.schema_of(op).is_mutable
-    template = _substitute(symbolic, lambda _: _Hole(), View)
-
-    def run(*tensors: Tensor) -> list[Tensor]:
-        values = (tensor.clone() if mutable else tensor for tensor in tensors)
-        args, kwargs = _substitute(template, lambda _: next(values), _Hole)
-        written = _written(op, args, kwargs)
-        made = _tensors(op(*args, **kwargs))
-        return [*written, *[t for t in made if not any(t is target for target in written)]]
-
-    return run
-
-
-class _Hole:
-    """Where a tensor goes among the arguments of an operation."""
-
-
-def _leaves(item: Any, kind: Any) -> Iterator[Any]:
-    if isinstance(item, kind):
-        yield item
-    elif isinstance(item, tuple | list | dict):
-        for part in item.values() if isinstance(item, dict) else item:
-            yield from _leaves(part, kind)
-
-
-def _tensors(item: Any) -> Iterator[Tensor]:
-    return _leaves(item, Tensor)
-
-
-def _substitute(item: Any, change: Callable[[Any], Any], kind: Any = Tensor) -> Any:
-    if isinstance(item, kind):
-        return change(item)
-    if isinstance(item, dict):
-        return {key: _substitute(part, change, kind) for key, part in item.items()}
-    if isinstance(item, tuple | list):
-        parts = [_substitute(part, change, kind) for part in item]
-        return parts if isinstance(item, list) else tuple(parts)
-    return item
-
-
-def _hashable(item: Any) -> Any:
-    if isinstance(item, View):
-        return item
-    if isinstance(item, tuple | list | dict):
-        return tuple(map(_hashable, item.items() if isinstance(item, dict) else item))
-    return repr(item)  # unlike equality, it tells 1 from 1.0 and 0.0 from -0.0

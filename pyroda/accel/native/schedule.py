@@ -22,10 +22,10 @@ from pyroda.accel.native.expressions import (
     Expr,
     Index,
     Load,
-    Lookup,
     cast,
     index_of,
     locate,
+    walk,
 )
 from pyroda.accel.native.graph import (
     Call,
@@ -118,15 +118,9 @@ class _Scheduler:
         self.stored.add(node)
 
     def _note_reads(self, items: Iterable[Expr | Index]) -> None:
-        pending = list(items)
-        while pending:
-            item = pending.pop()
-            if isinstance(item, Index):
-                pending.extend(atom.value for atom, _ in item.terms if isinstance(atom, Lookup))
-                continue
+        for item in walk(items):
             if isinstance(item, Load):
                 self._reads_of(item.node).setdefault(item.index, []).append(item)
-            pending.extend(item.args)
 
     def _inline(self, node: Node) -> bool:
         """Compute the node where it is read, if that pays. True if it then needs no memory."""

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -10,7 +12,7 @@ from torch import Tensor
 from pyroda.accel.native.program import Program, StepFailed
 from pyroda.accel.native.step import Arguments, Function, NotCompilable, Tensors, evaluate
 
-_NUM_PERTURBATIONS = 4
+_PERTURBATIONS = (8, 8, 64, 64, 512, 512)  # in units of round-off
 _CHUNK = 2**20
 
 
@@ -29,15 +31,17 @@ def verify(program: Program, function: Function, arguments: Arguments) -> None:
     suspects = [i for i, x in enumerate(expected) if errors[i] > epsilon**0.6 * _scale(x)]
     generator = torch.Generator().manual_seed(0)
 
-    def perturb(tensor: Tensor) -> Tensor:
+    def perturb(size: float, tensor: Tensor) -> Tensor:
         if not tensor.is_floating_point():
             return tensor
         noise = torch.randn(tensor.shape, generator=generator, dtype=tensor.dtype, device="cpu")
-        return (tensor.detach() * (1 + 8 * epsilon * noise)).requires_grad_(tensor.requires_grad)
+        return (tensor.detach() * (1 + size * noise)).requires_grad_(tensor.requires_grad)
 
-    for _ in range(_NUM_PERTURBATIONS):
-        if suspects:
-            moved = _eager(function, arguments.map(perturb))
+    for units in _PERTURBATIONS:
+        if not suspects:
+            return
+        with contextlib.suppress(Exception):  # a step may reject inputs that are not exact
+            moved = _eager(function, arguments.map(partial(perturb, units * epsilon)))
             suspects = [i for i in suspects if errors[i] > 30 * _distance(moved[i], expected[i])]
     if suspects:
         error = errors[suspects[0]]

@@ -91,6 +91,12 @@ def _cholesky(
     return [root if upper else root.transpose(), info]
 
 
+def require_success(info: View) -> Call:
+    """Fails the step unless all the status codes of a factorisation are zero."""
+    statement = f"for (i64 i = 0; i < {info.size}; i++) bad |= ({{0}})[i] != 0"
+    return Call(statement, [info.contiguous()], [])
+
+
 def _substitute(a: View, b: View, batch: Sequence[int], upper: bool, unit: bool = False) -> View:
     """Solve ``a @ x == b`` for a triangular ``a``."""
     a, b = _batched(a, batch), _with_dense_rows(_batched(b, batch))

@@ -189,6 +189,16 @@ def _power(out: Layout, base: Any, exponent: Any) -> View | None:
     return apply("m_pow({0}, {1})", out.dtype, base, exponent)
 
 
+@rule("binary_cross_entropy_with_logits")
+def _logistic_loss(
+    out: Layout, x: View, y: View, weight: Any = None, positive: Any = None, reduction: int = 1
+) -> View | None:
+    if weight is not None or positive is not None or reduction:
+        return None
+    log_sigmoid = "smallest({0}, T(0)) - m_log1p(m_exp(-magnitude({0})))"
+    return apply(f"(1 - {{1}}) * {{0}} - ({log_sigmoid})", out.dtype, x, y)
+
+
 @rule("bitwise_not")
 def _invert(out: Layout, x: View) -> View:
     return apply("!{0}" if out.dtype == torch.bool else "~{0}", out.dtype, x)
