@@ -150,6 +150,7 @@ def _adjust(
     readings: Array,
     noise: Array,
     present: Array,
+    floors: Array,
     index: Array,
     taper: Array,
     vectors: Array,
@@ -165,6 +166,8 @@ def _adjust(
         for i in range(count):
             anomalies[i] = joint[first + number, i] - mean
             total += anomalies[i] ** 2 / (count - 1)
+        if not total > floors[number]:
+            return math.nan
         residual = readings[number] - mean
         log_likelihood -= 0.5 * (residual**2 / total + math.log(2 * math.pi * total))
         for i in range(count):
@@ -185,7 +188,8 @@ def adjust_serially(
 ) -> tuple[Tensor, Tensor]:
     """As ``pyroda.ops.local.adjust_serially``."""
     joint = joint.clone(memory_format=torch.contiguous_format)
-    *by_series, near, weights = _arrays(joint, readings, noise, present, index, taper)
+    floors = local.least_variances(joint[:, joint.shape[1] - readings.shape[-1] :])
+    *by_series, near, weights = _arrays(joint, readings, noise, present, floors, index, taper)
     vectors = np.empty((2, joint.shape[-1]))
     totals = [_adjust(*own, near, weights, vectors) for own in zip(*by_series, strict=True)]
     return joint, torch.tensor(totals, dtype=joint.dtype)

@@ -35,6 +35,9 @@ class EAKF(_EnsembleFilter):
         if self.compile == "auto" and unrolled and space.sensors.size > 50:
             self.compile = False  # the loop over readings would make a huge program
 
+    def _forms_reading_covariance(self, space: StateSpace) -> bool:
+        return self._adaptive and super()._forms_reading_covariance(space)
+
     def _tables(self) -> Build:
         return _serial_tables
 

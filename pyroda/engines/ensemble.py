@@ -12,6 +12,8 @@ from torch import Tensor
 
 from pyroda.engines.beliefs import Cloud
 from pyroda.engines.driver import Shapes, Tensors, no_rows
+from pyroda.engines.memory import require_memory
+from pyroda.engines.ordering import slots_as_written
 from pyroda.engines.placement import Build, Placement, site_of
 from pyroda.engines.recursive import Outcome, RecursiveFilter
 from pyroda.errors import ModelError
@@ -29,6 +31,7 @@ from pyroda.results.posterior import Findings, Posterior
 
 # Below this many local analyses in a run, loading Numba costs more than it saves.
 _KERNEL_WORK = 5000
+_COVARIANCE_COPIES = 4
 
 
 @dataclass
@@ -46,7 +49,8 @@ class _EnsembleFilter(RecursiveFilter):
     _requirements: tuple[traits.Check, ...] = (traits.continuous_states, traits.gaussian_readings)
     _why_dropped = "it is discrete (use ParticleFilter), or the localization has no place for it."
     _failure_advice = (
-        "the ensemble overflowed or collapsed. Check the model's stability and time step, or "
+        "the ensemble overflowed or collapsed, or the readings are too precise for it to fit "
+        "them all. Check the model's stability and time step, give the readings more noise, or "
         "try more members"
     )
     _adapts_locally = False
@@ -120,11 +124,18 @@ class _EnsembleFilter(RecursiveFilter):
         self._ensemble_space = self._noisy and space.sensors.size > self.num_members
         self._lifted = bool(space.recording.lifted)
         self._placement, self._kernel = None, False
+        if self._forms_reading_covariance(space):
+            what = f"Without noise, the covariance of {space.sensors.size:,} readings"
+            size = 8 * _COVARIANCE_COPIES * space.num_series * space.sensors.size**2
+            require_memory(size, space.device, what, "Give every reading some noise, or use EAKF.")
         if self.localization is not None:
             self._placement = Placement(self.localization, space)
             work = space.num_steps * space.num_series * (space.states.size + space.sensors.size)
             wanted = work >= _KERNEL_WORK if self.compile == "auto" else self.compile
             self._kernel = wanted and space.device.type == "cpu" and not space.requires_grad
+
+    def _forms_reading_covariance(self, space: StateSpace) -> bool:
+        return not self._noisy
 
     def _start(self, space: StateSpace) -> Tensors:
         shape = (space.num_series, self.num_members, space.states.size)
@@ -239,7 +250,7 @@ def _deviations(given: Any) -> Tensor | None:
 
 def _by_column(deviations: Tensor, space: StateSpace) -> Tensor:
     """The deviations over the state's columns; zero for lagged copies and for parameters."""
-    slots = [s for s in space.states.slots.values() if s.name not in space.optional]
+    slots = [s for s in slots_as_written(space) if s.name not in space.optional]
     own = [
         s for s in slots if not is_hidden(s.name) and site_of(s.name) not in space.recording.lifted
     ]

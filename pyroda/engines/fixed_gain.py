@@ -12,6 +12,7 @@ from torch import Tensor
 from pyroda.engines.base import Model
 from pyroda.engines.beliefs import Point
 from pyroda.engines.driver import Tensors
+from pyroda.engines.ordering import slots_as_written
 from pyroda.engines.recursive import Detail, Outcome, Recursive
 from pyroda.errors import ModelError, warn
 from pyroda.model import traits
@@ -28,6 +29,19 @@ from pyroda.results.tracks import PointTrack, Track
 _DENSE_READINGS, _DENSE_ENTRIES = 256, 2**21
 
 
+def _readings_reach_the_state(space: StateSpace) -> str | None:
+    """Without covariances between sites, an analysis moves only the sites that are read."""
+    programs = [segment.program for segment in space.segments[1:]]
+    carried = {slot.name for program in programs for slot, _ in program.inputs}
+    sensed = {slot.name for program in programs for slot, _ in program.sensed}
+    if not carried or not sensed or carried & sensed:
+        return None
+    return (
+        f"the readings depend on {sorted(sensed)}, but the next step on {sorted(carried)}, which "
+        "no analysis would correct. Compute the readings from the state that the step returns"
+    )
+
+
 class _FixedGain(Recursive):
     """A fixed-gain filter supplies ``_analyse``. The forecast runs without process noise."""
 
@@ -36,6 +50,10 @@ class _FixedGain(Recursive):
         traits.noise_driven,
         traits.gaussian_readings,
         traits.differentiable_readings,
+    )
+    _failure_advice = (
+        "the numbers overflowed, or noise-free readings repeat each other. Check the model's "
+        "stability and time step, and that the background covariance is positive definite"
     )
     _why_dropped = "this engine estimates only the state. Use ETKF or ExtendedKalmanFilter."
 
@@ -109,7 +127,8 @@ class ThreeDVar(_FixedGain):
     Args:
         background_covariance: Over the flattened state: a variance, variances ``(n,)`` or in the
             shape of the state, a matrix ``(n, n)``, or a function that multiplies a vector
-            ``(n,)`` by the matrix.
+            ``(n,)`` by the matrix. Sites come in the order of the state's tuple or dict, and
+            the real and imaginary part of a complex number are two components.
         compile, progress: As for every engine.
     """
 
@@ -118,8 +137,12 @@ class ThreeDVar(_FixedGain):
         super().__init__(**options)
 
     def _own_obstacle(self, space: StateSpace) -> str | None:
-        return self._obstacle(space) or (
-            traits.linear_readings(space) and traits.noisy_readings(space)
+        background = self._background
+        diagonal = background.function is None and background.values.dim() < 2
+        return (
+            self._obstacle(space)
+            or (traits.linear_readings(space) and traits.noisy_readings(space))
+            or (_readings_reach_the_state(space) if diagonal else None)
         )
 
     def _adapt(self, space: StateSpace) -> None:
@@ -128,7 +151,7 @@ class ThreeDVar(_FixedGain):
             self.compile = False  # compiled code could hold stale tensors of the function's
 
     def _constants(self, space: StateSpace) -> Tensors:
-        return self._background.tensors(space.states.slots, space.device)
+        return self._background.tensors(slots_as_written(space), space.device)
 
     def _analyse(self, step: Step, mean: Tensor, given: Tensors) -> variational.Analysis:
         problem = variational.Problem(
@@ -152,7 +175,7 @@ class SynchronizationFilter(_FixedGain):
         compile, progress: As for every engine.
     """
 
-    _requirements = (*_FixedGain._requirements, traits.linear_readings)
+    _requirements = (*_FixedGain._requirements, traits.linear_readings, _readings_reach_the_state)
 
     def __init__(self, *, strength: float = 1.0, **options: Any) -> None:
         self.strength = check_number("strength", strength, 0, 1)

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import math
-
 import torch
 from torch import Tensor
 
@@ -11,11 +9,11 @@ from pyroda.errors import warn
 from pyroda.model.state_space import StateSpace
 from pyroda.model.step import Step
 
-_WINDOW_STEPS, _WINDOW_READINGS = 10, 30
 _CAP = 10.0  # on one step's ratio, so that an outlier alone raises no alarm
-# For a calibrated filter the window's mean is chi-squared with 30 degrees of freedom or more,
-# divided by them. It passes 4 about once in 10^12 windows.
-_ALARM = 4.0
+# Steps in a window, and the mean ratio that raises the alarm. Innovations within a step may be
+# fully correlated, so a calibrated filter is only sure of one degree of freedom a step. It then
+# passes either limit less than once in 10^11 windows.
+_ALARMS = ((10, 8.0), (30, 4.0))
 
 
 def innovation_ratio(step: Step, mean: Tensor, variance: Tensor) -> Tensor:
@@ -27,20 +25,19 @@ def innovation_ratio(step: Step, mean: Tensor, variance: Tensor) -> Tensor:
 
 def review_innovations(engine: str, space: StateSpace, ratios: Tensor) -> None:
     """Warn if the ratios ``(S, B)`` stay far above one for a while."""
-    for series in (ratios > _ALARM).any(0).nonzero()[:, 0].tolist():
-        steps = (~ratios[:, series].isnan()).nonzero()[:, 0]
-        per_step = float(space.present[:, series].sum()) / len(steps)
-        window = max(_WINDOW_STEPS, math.ceil(_WINDOW_READINGS / per_step))
-        if len(steps) < window:
-            continue
-        own = ratios[steps, series].unfold(0, window, 1)
-        alarms = (own.clamp(max=_CAP).mean(-1) > _ALARM).nonzero()[:, 0]
-        if len(alarms):
-            first = int(alarms[0])
-            warn(
-                f"{engine} may have lost the truth near {space.where(int(steps[first]))}: for "
-                f"{window} steps its squared innovations average {float(own[first].mean()):.3g} "
-                "times their forecast variance. Try inflation, localization or more members, and "
-                'check the noise levels; see posterior.diagnostics["innovation_ratio"].'
-            )
-            return
+    for window, limit in _ALARMS:
+        for series in ((ratios > limit).sum(0) > 1).nonzero()[:, 0].tolist():
+            steps = (~ratios[:, series].isnan()).nonzero()[:, 0]
+            if len(steps) < window:
+                continue
+            own = ratios[steps, series].unfold(0, window, 1)
+            alarms = (own.clamp(max=_CAP).mean(-1) > limit).nonzero()[:, 0]
+            if len(alarms):
+                first = int(alarms[0])
+                warn(
+                    f"{engine} may have lost the truth near {space.where(int(steps[first]))}: for "
+                    f"{window} steps its squared innovations average {float(own[first].mean()):.3g}"
+                    " times their forecast variance. Try inflation, localization or more members, "
+                    'and check the noise levels; see posterior.diagnostics["innovation_ratio"].'
+                )
+                return

@@ -74,7 +74,9 @@ class ParticleFilter(RecursiveFilter):
         if not callable(proposal):
             check_choice("proposal", proposal, ["bootstrap", "optimal"])
         self.proposal = proposal
-        self.resampling = resampling and check_choice("resampling", resampling, SCHEMES)
+        self.resampling = (
+            None if resampling is None else check_choice("resampling", resampling, SCHEMES)
+        )
         self.ess_threshold = check_number("ess_threshold", ess_threshold, 0, 1)
         self.regularization = check_number("regularization", regularization)
         self._resamples = bool(self.resampling and self.ess_threshold)
@@ -167,7 +169,7 @@ class ParticleFilter(RecursiveFilter):
         noise = given["process"]
         if "perturbation" in given:
             noise_space = self._noisy and step.readings.shape[-1] > noise.shape[-1]
-            move = partial(proposals.optimal, step, noise_space)
+            move = partial(proposals.optimal, step, noise_space, self._learning)
             members, fit = step.each(move, parents, noise, given["perturbation"])
             unwanted = self._detail_wanted == "likelihood"
             return members, fit, members if unwanted else step.each(step.transition, parents, noise)

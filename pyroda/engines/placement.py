@@ -11,6 +11,7 @@ from torch import Tensor
 
 from pyroda.engines.driver import Tensors
 from pyroda.engines.memory import require_memory
+from pyroda.engines.ordering import slots_as_written
 from pyroda.errors import DataError
 from pyroda.layout import Slot
 from pyroda.localization import Coordinates, Localization
@@ -38,7 +39,7 @@ class Placement:
 
     def __init__(self, localization: Localization, space: StateSpace) -> None:
         self.localization, self.space = localization, space
-        slots = [s for s in space.states.slots.values() if s.size]
+        slots = [slot for slot in slots_as_written(space) if slot.size]
         local = [slot for slot in slots if site_of(slot.name) not in space.recording.lifted]
         placed = _place("state_coords", localization._state_coords, local, None, None)
         self.states = _gather(placed, space.states.size, None)[0]
@@ -68,7 +69,7 @@ class Placement:
         if len(self.sensors) > 1:
             return {}
         space, cache = self.space, self.localization._cache
-        key = (build, space.device, *space.states.slots.values(), *space.sensors.slots.values())
+        key = (build, space.device, *slots_as_written(space), *space.sensors.slots.values())
         if key not in cache:
             cache.clear()
             cache[key] = {k: v.to(space.device) for k, v in build(self, self.sensors[0]).items()}

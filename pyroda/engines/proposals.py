@@ -30,7 +30,12 @@ _GIVEN = " (given)"
 
 
 def optimal(
-    step: Step, noise_space: bool, state: Tensor, noise: Tensor, perturbation: Tensor
+    step: Step,
+    noise_space: bool,
+    learning: bool,
+    state: Tensor,
+    noise: Tensor,
+    perturbation: Tensor,
 ) -> tuple[Tensor, Tensor]:
     """Draw the process noise given the readings, in which it must enter linearly."""
     expected, slopes = jacobian(
@@ -47,7 +52,11 @@ def optimal(
     simulated = noise.double().unsqueeze(-2) @ innovation.anomalies
     simulated = simulated + innovation.color(perturbation.double().unsqueeze(-2))
     shift = gain.update(innovation.residual.unsqueeze(-2) - simulated).weights().squeeze(-2)
-    return step.transition(state, noise + shift.to(noise)), gain.log_likelihood.to(noise)
+    noise, fit = noise + shift.to(noise), gain.log_likelihood.to(noise)
+    if not learning:
+        return step.transition(state, noise), fit
+    state, score = step.scored_transition(state, noise)
+    return state, fit + only_gradient(score)
 
 
 class Guide:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import torch
@@ -29,23 +29,27 @@ class Background:
         if not self.values.isfinite().all() or (self.values.dim() < 2 and (self.values < 0).any()):
             raise ValueError("background_covariance must be finite, with no negative variance.")
 
-    def tensors(self, slots: Mapping[str, Slot], device: torch.device) -> dict[str, Tensor]:
-        """What ``multiply`` needs for a state with these slots."""
+    def tensors(self, slots: Sequence[Slot], device: torch.device) -> dict[str, Tensor]:
+        """What ``multiply`` needs, if the covariance lists the state's slots in this order."""
+        spans = [torch.arange(slot.start, slot.columns.stop, device=device) for slot in slots]
+        columns = torch.cat([torch.arange(0, device=device), *spans])
+        size, places = len(columns), columns.argsort()
         if self.function is not None:
-            return {}
-        size, values = sum(slot.size for slot in slots.values()), self.values.to(device)
+            return {"background columns": columns, "background places": places}
+        values = self.values.to(device)
         if values.shape == (size, size):
             _check_matrix(values.detach())
-            return {"background matrix": values}
-        shapes = {(), (size,), *(slot.own_shape for slot in slots.values() if slot.size == size)}
-        if tuple(values.shape) not in shapes or (values < 0).any():
-            layout = ", ".join(f"'{name}' has {slot.size}" for name, slot in slots.items())
+            return {"background matrix": values[places][:, places]}
+        if len(slots) == 1 and values.shape == slots[0].own_shape:
+            values = values.reshape(-1).repeat_interleave(2 if slots[0].kind == "complex" else 1)
+        if values.shape not in ((), (size,)) or (values < 0).any():
+            layout = ", ".join(f"'{slot.name}' has {slot.size}" for slot in slots)
             raise ModelError(
-                f"background_covariance has shape {tuple(values.shape)}, but the state has {size} "
-                f"real components ({layout}). Give a variance, variances ({size},) or a "
-                f"matrix ({size}, {size})."
+                f"background_covariance has shape {tuple(self.values.shape)}, but the state has "
+                f"{size} real components ({layout}). Give a variance, variances ({size},) or a "
+                f"matrix ({size}, {size}), with no negative variance."
             )
-        return {"background variances": values.reshape(-1)}
+        return {"background variances": values.expand(size)[places]}
 
     def multiply(self, rows: Tensor, tensors: Mapping[str, Tensor]) -> Tensor:
         """Each row of ``(..., n)`` times the covariance."""
@@ -55,13 +59,14 @@ class Background:
             return rows * tensors["background variances"]
         assert self.function is not None
         flat = rows.reshape(-1, rows.shape[-1]).to(torch.get_default_dtype())
+        flat = flat[:, tensors["background columns"]]
         products = [torch.as_tensor(self.function(row)) for row in flat]
         if products[0].shape != flat[0].shape:
             raise ModelError(
                 f"The background_covariance function got shape {tuple(flat[0].shape)} and "
                 f"returned {tuple(products[0].shape)}. It must multiply one flat state."
             )
-        return torch.stack(products).reshape(rows.shape).to(rows)
+        return torch.stack(products)[:, tensors["background places"]].reshape(rows.shape).to(rows)
 
 
 def _check_matrix(matrix: Tensor) -> None:

@@ -12,7 +12,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from pyroda.ops.linalg import cholesky, identity_like, inverse_root, log_determinant
+from pyroda.ops.linalg import (
+    LEAST_PIVOT,
+    cholesky,
+    identity_like,
+    inverse_root,
+    log_determinant,
+    resolved_cholesky,
+    symmetric_root,
+)
 
 _SERIAL_BLOCK = 64
 _FINITE_SIZE_ITERATIONS = 6
@@ -39,6 +47,9 @@ class Innovation(NamedTuple):
     def correlated(self) -> bool:
         return self.noise.dim() > self.residual.dim()
 
+    def noise_root(self) -> Tensor:
+        return self.noise if self.correlated else self.noise.diag_embed()
+
     def noise_covariance(self) -> Tensor:
         return self.noise @ self.noise.mT if self.correlated else self.noise.square().diag_embed()
 
@@ -51,11 +62,6 @@ class Innovation(NamedTuple):
         if self.correlated:
             return torch.linalg.solve_triangular(self.noise.mT, rows, upper=True, left=False)
         return rows / self.noise.unsqueeze(-2)
-
-    def whiten_transposed(self, rows: Tensor) -> Tensor:
-        if self.correlated:
-            return torch.linalg.solve_triangular(self.noise, rows, upper=False, left=False)
-        return self.whiten(rows)
 
     def inflated(self, factor: Tensor) -> Innovation:
         """As if the members' anomalies were multiplied by ``factor`` ``(..., 1, 1)``."""
@@ -115,14 +121,14 @@ class Gain:
         if ensemble_space:
             self._white, residual = innovation.whiten(anomalies), innovation.whiten(residual)
             self._gram = self._white @ self._white.mT
-            self._root = cholesky(self._gram + identity_like(self._gram))
+            self._root = resolved_cholesky(self._gram + identity_like(self._gram))
             weights = torch.cholesky_solve(self._white @ residual.mT, self._root).mT
             # A sum of squares: the usual difference cancels when the readings are precise.
             misfit = residual - weights @ self._white
             self.distance = misfit.square().sum((-2, -1)) + weights.square().sum((-2, -1))
             log_scale = log_determinant(self._root) + innovation.log_noise_scale()
         else:
-            self._root = cholesky(anomalies.mT @ anomalies + innovation.noise_covariance())
+            self._root = resolved_cholesky(anomalies.mT @ anomalies + innovation.noise_covariance())
             white = torch.linalg.solve_triangular(self._root, residual.mT, upper=False)
             self.distance = white.square().sum((-2, -1))
             log_scale = log_determinant(self._root)
@@ -142,19 +148,22 @@ class Gain:
         if self._ensemble_space:
             change = inverse_root(self._gram) - identity_like(self._gram)
         else:
-            # The same matrix, through a function of the smaller Gram matrix.
-            white = innovation.whiten(innovation.anomalies)
-            inner = inverse_root(white.mT @ white)
-            kernel = torch.cholesky_solve(inner @ inner, cholesky(identity_like(inner) + inner))
-            change = -innovation.whiten_transposed(white @ kernel)
+            # Dividing by the innovation's root, not the noise's, keeps every factor below one,
+            # so that a very precise reading does not drown the others in round-off.
+            share, white = (
+                torch.linalg.solve_triangular(self._root, part, upper=False)
+                for part in (innovation.noise_root(), innovation.anomalies.mT)
+            )
+            inner = identity_like(share) + symmetric_root(share @ share.mT)
+            solved = torch.cholesky_solve(white, cholesky(inner))
+            change = -torch.linalg.solve_triangular(self._root.mT, solved, upper=True).mT
         return self._with_mean(change)
 
     def triangular(self) -> Update:
         """The square-root update of taking the readings one by one. Needs observation space."""
         innovation = self._innovation
-        noise = innovation.noise if innovation.correlated else innovation.noise.diag_embed()
         serial = torch.linalg.solve_triangular(
-            self._root + noise, innovation.anomalies.mT, upper=False
+            self._root + innovation.noise_root(), innovation.anomalies.mT, upper=False
         )
         return self._with_mean(-torch.linalg.solve_triangular(self._root.mT, serial, upper=True).mT)
 
@@ -179,7 +188,10 @@ def serial_update(innovation: Innovation) -> tuple[Update, Tensor]:
         scaled = centered(forecasts) / math.sqrt(count - 1)
         gain = Gain(Innovation(scaled, residual - forecasts.mean(-2), noise, present), False)
         weights = weights + gain.triangular().increments(weights)
-        log_likelihood = log_likelihood + gain.log_likelihood
+        # An earlier block may have left nothing but round-off for this one to explain.
+        left = scaled.square().sum(-2) + noise.square()
+        resolved = (left > LEAST_PIVOT**2 * anomalies.square().sum(-2)).all(-1)
+        log_likelihood = log_likelihood + torch.where(resolved, gain.log_likelihood, math.nan)
     return Update(weights - start), log_likelihood
 
 

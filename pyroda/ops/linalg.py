@@ -13,6 +13,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+#: The least share of a variance that conditioning can leave and still be told from zero.
+LEAST_PIVOT = 2.0**-44
+
 
 class _FirstOrderOnly(torch.autograd.Function):
     @staticmethod
@@ -43,6 +46,14 @@ def cholesky(matrix: Tensor) -> Tensor:
     """The Cholesky factor; NaN, which the driver reports, for a matrix that has none."""
     root, failed = torch.linalg.cholesky_ex(matrix)
     return torch.where(failed[..., None, None] == 0, root, math.nan)
+
+
+def resolved_cholesky(matrix: Tensor) -> Tensor:
+    """The same, but also NaN if a pivot is so small that it is mostly round-off."""
+    root = cholesky(matrix)
+    pivots, variances = (each.diagonal(dim1=-2, dim2=-1) for each in (root, matrix))
+    resolved = (pivots.square() > LEAST_PIVOT * variances).all(-1)
+    return torch.where(resolved[..., None, None], root, math.nan)
 
 
 def semidefinite_root(covariance: Tensor) -> Tensor:
@@ -76,14 +87,36 @@ def triangular_root(wide: Tensor) -> Tensor:
 
 def inverse_root(gram: Tensor) -> Tensor:
     """The symmetric ``(I + gram) ** -0.5`` of a positive semidefinite ``(..., n, n)``."""
-    finite = gram.isfinite().flatten(-2).all(-1)[..., None, None]
-    values, vectors = torch.linalg.eigh(torch.where(finite, gram.detach(), 0.0))
-    roots = (1 + values.clamp(min=0)).sqrt().unsqueeze(-2)
-    result = (vectors / roots) @ vectors.mT
-    if gram.requires_grad:
-        # The divided differences of x ** -0.5, in a form with no zero over zero.
-        slopes = -1 / (roots * roots.mT * (roots + roots.mT))
-        change = vectors.mT @ (gram - gram.detach()) @ vectors
+
+    def spectrum(values: Tensor) -> tuple[Tensor, Tensor]:
+        roots = (1 + values).sqrt()
+        return 1 / roots, -1 / (roots * roots.mT * (roots + roots.mT))
+
+    return _matrix_function(gram, spectrum)
+
+
+def symmetric_root(matrix: Tensor) -> Tensor:
+    """The symmetric root of a positive semidefinite ``(..., n, n)``."""
+
+    def spectrum(values: Tensor) -> tuple[Tensor, Tensor]:
+        roots = values.sqrt()
+        sums = roots + roots.mT
+        return roots, torch.where(sums > 0, 1 / sums, 0.0)
+
+    return _matrix_function(matrix, spectrum)
+
+
+def _matrix_function(matrix: Tensor, spectrum: Callable[[Tensor], tuple[Tensor, Tensor]]) -> Tensor:
+    """``spectrum`` maps eigenvalues ``(..., 1, n)`` to new ones and their divided differences.
+
+    Those must have no zero over zero at repeated eigenvalues.
+    """
+    finite = matrix.isfinite().flatten(-2).all(-1)[..., None, None]
+    values, vectors = torch.linalg.eigh(torch.where(finite, matrix.detach(), 0.0))
+    mapped, slopes = spectrum(values.clamp(min=0).unsqueeze(-2))
+    result = (vectors * mapped) @ vectors.mT
+    if matrix.requires_grad:
+        change = vectors.mT @ (matrix - matrix.detach()) @ vectors
         result = result + vectors @ (slopes * change) @ vectors.mT
     return torch.where(finite, result, math.nan)
 

@@ -13,7 +13,13 @@ from torch import Tensor
 from pyroda.ops import ensemble
 from pyroda.ops.ensemble import Gain, Innovation, centered
 from pyroda.ops.kalman import square
-from pyroda.ops.linalg import cholesky, conjugate_gradient, log_determinant
+from pyroda.ops.linalg import (
+    LEAST_PIVOT,
+    cholesky,
+    conjugate_gradient,
+    log_determinant,
+    resolved_cholesky,
+)
 
 _CHUNK_NUMBERS = 2**21
 _LOG_TWO_PI = math.log(2 * math.pi)
@@ -64,12 +70,13 @@ def adjust_serially(
     it updated, and the log likelihood ``(B,)``.
     """
     joint, count, first = joint.clone(), joint.shape[-1], joint.shape[1] - readings.shape[-1]
-    log_likelihood = joint.new_zeros(len(joint))
+    log_likelihood, floors = joint.new_zeros(len(joint)), least_variances(joint[:, first:])
     for number, (near, weights) in enumerate(zip(index.long(), taper, strict=True)):
         forecast, deviation = joint[:, first + number].clone(), noise[:, number, None]
         mean = forecast.mean(-1, keepdim=True)
         anomalies, residual = forecast - mean, readings[:, number, None] - mean
         total = anomalies.square().sum(-1, keepdim=True) / (count - 1) + deviation.square()
+        total = torch.where(total > floors[:, number, None], total, math.nan)
         shift = residual / total - anomalies / (total + deviation * total.sqrt())
         rows = joint[:, near]
         slopes = ((rows - rows.mean(-1, keepdim=True)) @ anomalies.unsqueeze(-1)) / (count - 1)
@@ -80,12 +87,17 @@ def adjust_serially(
     return joint, log_likelihood
 
 
+def least_variances(forecasts: Tensor) -> Tensor:
+    """Below these ``(B, m)``, what earlier readings leave of ``(B, m, N)`` is round-off."""
+    return LEAST_PIVOT**2 * forecasts.detach().square().mean(-1)
+
+
 def dense_schur_solve(
     innovation: Innovation, residuals: Tensor, taper: Tensor
 ) -> tuple[Tensor, Tensor]:
     """Rows ``(B, N, m)`` over the tapered innovation covariance, and the log likelihood."""
     anomalies = innovation.anomalies
-    root = cholesky(anomalies.mT @ anomalies * taper + innovation.noise_covariance())
+    root = resolved_cholesky(anomalies.mT @ anomalies * taper + innovation.noise_covariance())
     white = torch.linalg.solve_triangular(root, innovation.residual.unsqueeze(-1), upper=False)
     log_likelihood = innovation.log_density(white.square().sum((-2, -1)), log_determinant(root))
     return torch.cholesky_solve(residuals.mT, root).mT, log_likelihood

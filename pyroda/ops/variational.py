@@ -14,7 +14,7 @@ from torch import Tensor
 
 from pyroda.ops.ensemble import present_noise
 from pyroda.ops.kalman import apply, square
-from pyroda.ops.linalg import cholesky, conjugate_gradient, jacobian
+from pyroda.ops.linalg import conjugate_gradient, jacobian, resolved_cholesky
 
 Operator = Callable[[Tensor], Tensor]
 _ITERATIONS, _HALVINGS = 200, 40
@@ -95,7 +95,7 @@ def _solve_dense(problem: Problem, state: Tensor) -> tuple[Tensor, Tensor]:
     noise = problem.noise
     noise = square(noise) if noise.dim() > residual.dim() else noise.square().diag_embed()
     covariance = problem.multiply(sensors) @ sensors.mT + noise
-    weights = torch.cholesky_solve(residual.unsqueeze(-1), cholesky(covariance))
+    weights = torch.cholesky_solve(residual.unsqueeze(-1), resolved_cholesky(covariance))
     return (sensors.mT @ weights).squeeze(-1), covariance.diagonal(dim1=-2, dim2=-1)
 
 

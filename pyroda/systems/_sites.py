@@ -111,24 +111,28 @@ class Setting:
         return check_readings(y, self.count)
 
     def run(self, move: Callable[..., Tensor], y: Tensor, *inputs: Tensor) -> Any:
-        """Scan over checked readings. ``move(x, *row)`` draws the next site "x"."""
+        """Scan over checked readings. ``move(x, *row)`` draws the next site "x".
+
+        Without further inputs the row is the bare reading, which is what a guide expects.
+        """
         mean, start, error = self.mean.to(y), self.start.to(y), self.error.to(y)
         indices = None if self.indices is None else self.indices.to(y.device)
         matrix = None if self.matrix is None else self.matrix.to(y)
         reading_shape = y.shape[1:]
 
-        def step(x: Tensor, row: tuple[Tensor, ...]) -> Tensor:
-            x = seen = move(x, *row[1:])
+        def step(x: Tensor, row: Any) -> Tensor:
+            reading, *rest = row if inputs else (row,)
+            x = seen = move(x, *rest)
             if matrix is not None:
                 seen = matrix @ x.reshape(-1)
             elif indices is not None:
                 seen = x.reshape(-1)[indices]
             if seen.shape != reading_shape:
                 seen = seen.reshape(reading_shape)
-            pyro.sample("y", error.around(seen), obs=row[0])
+            pyro.sample("y", error.around(seen), obs=reading)
             return x
 
-        return scan(step, lambda: start.draw_state(mean), (y, *inputs))
+        return scan(step, lambda: start.draw_state(mean), (y, *inputs) if inputs else y)
 
 
 def _indices(observed: Indices, size: int) -> Tensor:
