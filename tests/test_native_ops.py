@@ -8,6 +8,7 @@ import torch
 import torch.nn.functional as F
 from torch import linalg
 
+from pyroda.accel.native._private import lapack_routine
 from pyroda.accel.native.emit import emit
 from pyroda.accel.native.program import Program
 from pyroda.accel.native.recorder import record
@@ -127,6 +128,7 @@ def test_views_and_rearrangements(shape):
             y.repeat(2, 1, 2),
             F.pad(y, (1, 2, 0, 1), value=7),
         )
+        yield from (F.pad(y, (-1, 2, 1, -2)), F.pad(y, (0, -2)), F.pad(y, (-1, 1)))
         yield from (y.tril(-1), y.triu(1), y[0].diag_embed(1), y.unfold(1, 2, 1).sum(-1))
         yield from (
             y.contiguous().as_strided((2, 3), (1, 2), 1),
@@ -214,9 +216,19 @@ def test_linear_algebra(n, m, dtype):
         yield linalg.solve_triangular(root.mT, b, upper=True)
         yield linalg.solve_triangular(square / n, b.T, upper=False, left=False, unitriangular=True)
         yield from (*linalg.qr(b), *linalg.qr(b.T), linalg.qr(square, mode="r").R)
+        yield from (linalg.eigvalsh(a), linalg.eigvalsh(a[0].T, "U"))
         yield from (*linalg.qr(b.triu()), linalg.qr(b * 1e-25).R * 1e25)
 
-    check(function, torch.randn(2, 2, n, n, dtype=dtype), torch.randn(2, n, m, dtype=dtype))
+    rows = torch.randn(2, 2, n, n, dtype=dtype), torch.randn(2, n, m, dtype=dtype)
+    check(function, *rows, callbacks=0 if lapack_routine("dsyevd") else 2)
+
+
+@FLOATS
+def test_eigenvectors_have_the_signs_that_torch_gives(dtype):
+    def function(a):
+        return *linalg.eigh(a), *linalg.eigh(a[0, :3, :3], "U")
+
+    check(function, torch.randn(3, 2, 9, 9, dtype=dtype), callbacks=None)
 
 
 def test_other_operations_are_called_back():

@@ -20,8 +20,8 @@ from pyroda.accel.native.step import (
     Function,
     NotCompilable,
     Tensors,
-    evaluate,
     run_eagerly,
+    without_carry,
 )
 from pyroda.errors import warn
 
@@ -145,12 +145,10 @@ class Loop:
 
     def _run_once(self, block: Arguments) -> Tensors:
         """Run a step that changes the form of its carry, as a loop that has no carry."""
-        function, first = self.function, len(block.carry)
-
-        def step(_: Tensors, row: Tensors, given: Tensors) -> tuple[Tensors, Tensors]:
-            return (), evaluate(function, Arguments(given[:first], row, given[first:]))
-
-        loop = Loop(step, self.cache, ("once", first, self.key), "auto")
+        first = len(block.carry)
+        loop = Loop(
+            without_carry(self.function, first), self.cache, ("once", first, self.key), "auto"
+        )
         results = loop.run((), block.rows, block.carry + block.constants, count=1)[1]
         self.compiled |= loop.compiled
         return (*[tensor[0] for tensor in results[:first]], *results[first:])

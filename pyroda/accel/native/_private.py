@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import ctypes
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -29,6 +31,15 @@ class DispatchMode(TorchDispatchMode):
 
 def schema_of(op: Any) -> Any:
     return op._schema
+
+
+@functools.cache
+def lapack_routine(name: str) -> int | None:
+    """The address of a routine in the LAPACK that torch uses, if this build exposes it."""
+    try:
+        return ctypes.cast(ctypes.CDLL(torch._C.__file__)[f"{name}_"], ctypes.c_void_p).value
+    except (AttributeError, OSError):
+        return None
 
 
 def are_plain(tensors: Sequence[Tensor]) -> bool:

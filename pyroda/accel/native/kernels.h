@@ -124,7 +124,30 @@ template <class T> INLINE T dot(const T* a, const T* b, i64 size) {
 // Applies I - tau (1, v) (1, v)^T, where v starts at reflector[1], to several vectors.
 template <class T>
 KERNEL void reflect(const T* reflector, T tau, i64 size, T* x, i64 count, i64 stride) {
-    for (; tau != 0 && count > 0; count--, x += stride) {
+    constexpr int W = VECTOR_BYTES / sizeof(T);
+    typedef typename Lanes<T, W>::type V;
+    if (tau == 0) return;
+    // Four at a time, because one sum alone waits for its own additions.
+    for (; size > 2 * W && count >= 4; count -= 4, x += 4 * stride) {
+        const i64 start = 1 + (size - 1) % W;
+        V sums[4] = {};
+        T along[4];
+        for (i64 i = start; i < size; i += W)
+            UNROLLED for (int c = 0; c < 4; c++)
+                sums[c] += *(const V*)(reflector + i) * *(const V*)(x + c * stride + i);
+        UNROLLED for (int c = 0; c < 4; c++) {
+            T *head = x + c * stride, sum = head[0];
+            for (i64 i = 1; i < start; i++) sum += reflector[i] * head[i];
+            UNROLLED for (int lane = 0; lane < W; lane++) sum += sums[c][lane];
+            head[0] -= along[c] = tau * sum;
+            for (i64 i = 1; i < start; i++) head[i] -= along[c] * reflector[i];
+        }
+        for (i64 i = start; i < size; i += W) {
+            const V part = *(const V*)(reflector + i);
+            UNROLLED for (int c = 0; c < 4; c++) *(V*)(x + c * stride + i) -= along[c] * part;
+        }
+    }
+    for (; count > 0; count--, x += stride) {
         T along = tau * (x[0] + dot(reflector + 1, x + 1, size - 1));
         x[0] -= along;
 #pragma omp simd
@@ -167,6 +190,21 @@ KERNEL void householder(const T* a, T* q, T* packed) {
             reflect(packed + j * M + j, tau[j], M - j, q + j * M + j, Q - j, M);
         }
     }
+}
+
+// Calls LAPACK's syevd at the address routine[0]. The eigenvectors come out as rows.
+template <bool upper, bool wanted, i64 B, i64 N, i64 ab, i64 ar, i64 ac, i64 WORK, class T>
+KERNEL bool eigenpairs(const T* a, const i64* routine, T* values, T* vectors, T* work) {
+    typedef void Syevd(const char*, const char*, int*, T*, int*, T*, T*, int*, int*, int*, int*,
+                       long, long);
+    int n = N, size = WORK, integers[3 + 5 * N], count = 3 + 5 * N, info = 0;
+    for (i64 m = 0; m < B && !info; m++, a += ab, values += N, vectors += N * N) {
+        for (i64 j = 0; j < N; j++)
+            for (i64 i = 0; i < N; i++) vectors[j * N + i] = a[i * ar + j * ac];
+        ((Syevd*)routine[0])(wanted ? "V" : "N", upper ? "U" : "L", &n, vectors, &n, values, work,
+                             &size, integers, &count, &info, 1, 1);
+    }
+    return !info;
 }
 
 // Points in rising order are merged with the edges in linear time; others are bisected.

@@ -71,25 +71,27 @@ class _Host:
         self.callbacks = callbacks
         most = max(len(call.operands) + len(call.results) for call in callbacks)
         self.slots = array.array("q", [0] * (1 + most))
-        self._tensors: dict[tuple[int, int], tuple[int, Tensor]] = {}
+        self._known: dict[tuple[int, int], tuple[int, Tensor]] = {}
 
     def __call__(self) -> None:
         call = self.callbacks[self.slots[0]]
         tensors = [self._tensor(i, x) for i, x in enumerate(call.operands + call.results, 1)]
+        operands, targets = tensors[: len(call.operands)], tensors[len(call.operands) :]
         with torch.no_grad():
-            result = call.function(*tensors[: len(call.operands)])
-            values = list(tensors_in(result))
-            targets = tensors[len(call.operands) :]
-            if [(x.shape, x.dtype) for x in values] != [(x.shape, x.dtype) for x in targets]:
+            result = call.function(*operands)
+            values = [result] if isinstance(result, Tensor) else list(tensors_in(result))
+            if len(values) != len(targets):
                 raise StepFailed
             for target, value in zip(targets, values, strict=True):
+                if value.shape != target.shape or value.dtype != target.dtype:
+                    raise StepFailed
                 target.copy_(value)
 
     def _tensor(self, slot: int, layout: Layout) -> Tensor:
         key, address = (self.slots[0], slot), self.slots[slot]
-        known = self._tensors.get(key)
+        known = self._known.get(key)
         if known is None or known[0] != address:
-            known = self._tensors[key] = address, _tensor_at(address, layout)
+            known = self._known[key] = address, _tensor_at(address, layout)
         return known[1]
 
 

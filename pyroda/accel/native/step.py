@@ -45,6 +45,15 @@ def evaluate(function: Function, arguments: Arguments) -> Tensors:
     return (*carry, *outputs)
 
 
+def without_carry(function: Function, size: int) -> Function:
+    """The step with its carry as the first ``size`` constants, and the new one as outputs."""
+
+    def step(_: Tensors, row: Tensors, given: Tensors) -> tuple[Tensors, Tensors]:
+        return (), evaluate(function, Arguments(given[:size], row, given[size:]))
+
+    return step
+
+
 def run_eagerly(function: Function, block: Arguments, count: int) -> Tensors:
     """The last carry, and then each output stacked as ``(count, ...)``."""
     carry, columns, collected = block.carry, [row.unbind(0) for row in block.rows], []

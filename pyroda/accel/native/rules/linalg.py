@@ -1,7 +1,6 @@
 """Matrix products and factorisations, up to the sizes at which BLAS and LAPACK repay a callback.
 
-Eigenvectors and singular vectors are always left to torch: their signs are arbitrary, and a
-step may depend on them.
+Eigenvectors come from torch's own LAPACK: their signs are arbitrary, and a step may depend on them.
 """
 
 from __future__ import annotations
@@ -12,7 +11,8 @@ from typing import Any
 
 import torch
 
-from pyroda.accel.native.graph import Call, Layout, View, dense
+from pyroda.accel.native import _private
+from pyroda.accel.native.graph import Call, Layout, Table, View, dense
 from pyroda.accel.native.rules.movement import upper_triangle
 from pyroda.accel.native.rules.pointwise import apply
 from pyroda.accel.native.rules.reductions import reduce
@@ -143,3 +143,21 @@ def _qr(out: list[Layout], x: View, mode: str = "reduced") -> list[View] | None:
     statement = _statement("householder", [*x.shape, width, *x.strides], 3)
     q, packed = Call(statement, [x], layouts).results
     return [q.transpose(), upper_triangle(out[1], packed.transpose().narrow(1, 0, rank))]
+
+
+@rule("_linalg_eigh")
+def _eigenpairs(
+    out: list[Layout], x: View, triangle: str = "L", compute_v: bool = True
+) -> list[View] | None:
+    size = x.shape[-1]
+    address = _private.lapack_routine("dsyevd" if x.dtype == torch.float64 else "ssyevd")
+    if address is None or size > _LARGEST_FACTOR:
+        return None
+    x, work = _batched(x, x.shape[:-2]), 1 + 64 * size + 2 * size**2
+    numbers = [triangle.upper() == "U", compute_v, *x.shape[:2], *x.strides, work]
+    # The address is data, because it differs between the processes that share a library.
+    routine = Table(torch.tensor([address], device="cpu")).view()
+    layouts = [dense(shape, x.dtype) for shape in (x.shape[:2], x.shape, [work])]
+    call = Call("bad |= !" + _statement("eigenpairs", numbers, 5), [x, routine], layouts)
+    values, vectors, _ = call.results
+    return [values, vectors.transpose() if compute_v else vectors.narrow(0, 0, 0)]

@@ -119,13 +119,19 @@ def _embed(out: Layout, x: View, place: Callable[[View], View], base: View | Non
 
 
 @rule("constant_pad_nd")
-def _pad(out: Layout, x: View, margins: Sequence[int], value: Any = 0) -> View | None:
+def _pad(out: Layout, x: View, margins: Sequence[int], value: Any = 0) -> View:
+    sides = list(enumerate(zip(margins[::2], margins[1::2], strict=True), 1))
+    for back, (before, after) in sides:
+        x = x.narrow(
+            -back, -min(before, 0), max(x.shape[-back] + min(before, 0) + min(after, 0), 0)
+        )
+
     def place(whole: View) -> View:
-        for back, margin in enumerate(margins[::2], 1):
-            whole = whole.narrow(-back, margin, x.shape[-back])
+        for back, (before, _) in sides:
+            whole = whole.narrow(-back, max(before, 0), x.shape[-back])
         return whole
 
-    return None if min(margins, default=0) < 0 else _embed(out, x, place, _full(out, value))
+    return x if x.shape == out.shape else _embed(out, x, place, _full(out, value))
 
 
 @rule("diag_embed")
