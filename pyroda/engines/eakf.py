@@ -56,14 +56,15 @@ class EAKF(_EnsembleFilter):
             joint, log_likelihood = host_call(adjust_serially, *inputs)
         else:
             joint, log_likelihood = local.adjust_serially(*inputs)
-        return Analysis(joint[:, : members.shape[-1]].mT.to(members.dtype), log_likelihood)
+        updated = joint[:, : members.shape[-1]].mT.to(members.dtype)
+        if "shared" in given:
+            # Under the taper, far-apart readings would each make a parameter's whole correction.
+            own = ensemble.serial_update(innovation)[0].increments(members[..., given["shared"]])
+            updated = updated.index_add(-1, given["shared"], own)
+        return Analysis(updated, log_likelihood)
 
 
 def _serial_tables(placement: Placement, sensors: Array) -> Tensors:
-    """For each reading, the states and readings that it moves; parameters are near them all."""
+    """For each reading, the states and readings that it moves."""
     index, taper = placement.near(sensors, np.concatenate([placement.states, sensors]))
-    shared = placement.shared.to(index).expand(len(index), -1)
-    return {
-        "index": torch.cat([shared, index], -1),
-        "taper": torch.cat([torch.ones_like(shared, dtype=taper.dtype), taper], -1),
-    }
+    return {"index": index, "taper": taper}

@@ -78,8 +78,10 @@ class EnKF(_EnsembleFilter):
             increments = local.sparse_product(cross, index, solved)
             log_likelihood = ensemble.Gain(innovation, self._ensemble_space).log_likelihood
         if "shared" in given:
-            untapered = solved @ (innovation.anomalies.mT @ anomalies[..., given["shared"]])
-            increments = increments.index_add(-1, given["shared"], untapered)
+            # Under the taper, far-apart readings would each make a parameter's whole correction.
+            update = ensemble.Gain(innovation, self._ensemble_space).update(residuals)
+            own = update.increments(members[..., given["shared"]]).to(increments)
+            increments = increments.index_add(-1, given["shared"], own)
         return Analysis(members + increments.to(members.dtype), log_likelihood)
 
 

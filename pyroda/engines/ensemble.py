@@ -32,6 +32,7 @@ from pyroda.results.posterior import Findings, Posterior
 # Below this many local analyses in a run, loading Numba costs more than it saves.
 _KERNEL_WORK = 5000
 _COVARIANCE_COPIES = 4
+_LARGE_ENSEMBLE, _BATCH_NUMBERS = 2**20, 2**18  # numbers
 
 
 @dataclass
@@ -133,6 +134,9 @@ class _EnsembleFilter(RecursiveFilter):
             work = space.num_steps * space.num_series * (space.states.size + space.sensors.size)
             wanted = work >= _KERNEL_WORK if self.compile == "auto" else self.compile
             self._kernel = wanted and space.device.type == "cpu" and not space.requires_grad
+        numbers = space.num_series * self.num_members * space.states.size
+        if self.compile == "auto" and numbers > _LARGE_ENSEMBLE:
+            self.compile = False  # tracing would hold every intermediate of every member at once
 
     def _forms_reading_covariance(self, space: StateSpace) -> bool:
         return not self._noisy
@@ -164,11 +168,7 @@ class _EnsembleFilter(RecursiveFilter):
         return no_rows if self._placement is None else partial(self._placement.rows, self._tables())
 
     def _advance(self, carry: Tensors, step: Step, given: Tensors) -> Outcome:
-        def forecast(state: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
-            state = step.transition(state, noise)
-            return state, step.predict(state)
-
-        prior, forecasts = step.each(forecast, carry["members"], given["process"])
+        prior, forecasts = _forecast(step, carry["members"], given["process"])
         analysis = Analysis(prior, prior.new_zeros(step.num_series))
         if step.program.observed or self._analyses_every_step:
             noise = step.noise_scale() if self._independent else step.noise_root()
@@ -224,6 +224,27 @@ class _EnsembleFilter(RecursiveFilter):
             means = posterior[name].mean if name in posterior else torch.empty(0)
             posterior.parameters[name] = means[-1] if len(means) else posterior.initial[name].mean
         return posterior
+
+
+def _forecast(step: Step, members: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
+    """The moved members ``(B, N, n)`` and their readings ``(B, N, m)``.
+
+    On the CPU a large ensemble goes in batches, as a step holds dozens of intermediate states.
+    """
+
+    def move(state: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
+        state = step.transition(state, noise)
+        return state, step.predict(state)
+
+    if members.numel() <= _LARGE_ENSEMBLE or members.device.type != "cpu":
+        return step.each(move, members, noise)
+    count = max(1, _BATCH_NUMBERS // members[:, 0].numel())
+    moved = members.new_empty(members.shape)
+    readings = members.new_empty(*members.shape[:2], step.readings.shape[-1])
+    for start in range(0, members.shape[1], count):
+        batch = slice(start, start + count)
+        moved[:, batch], readings[:, batch] = step.each(move, members[:, batch], noise[:, batch])
+    return moved, readings
 
 
 def _augmented_names(augment: Any) -> bool | tuple[str, ...]:

@@ -13,6 +13,8 @@ from pyroda.model.state_space import StateSpace
 from pyroda.ops import ensemble, local
 from pyroda.ops.neighbours import Array
 
+_KERNEL_MEMBERS = 64
+
 
 class ETKF(_EnsembleFilter):
     """The ensemble transform Kalman filter, with the symmetric square root.
@@ -60,20 +62,24 @@ class LETKF(ETKF):
     ) -> Analysis:
         if self._placement is None:
             return super()._analyse(members, innovation, given)
-        index, taper = given["index"], given["taper"]
-        if self._kernel:
-            from pyroda.accel.local import transform_locally  # Importing Numba is slow.
-
-            white = innovation.whiten(innovation.anomalies).mT
-            residual = innovation.residual / innovation.noise
-            updated = host_call(transform_locally, members, white, residual, index, taper)
-        else:
-            updated = local.transform_locally(members, innovation, index, taper, self._adaptive)
+        updated = self._transform_locally(members, innovation, given["index"], given["taper"])
         gain = ensemble.Gain(innovation, self._ensemble_space)
         if "shared" in given:
             increments = gain.symmetric().increments(members[..., given["shared"]])
             updated = updated.index_add(-1, given["shared"], increments)
         return Analysis(updated, gain.log_likelihood)
+
+    def _transform_locally(
+        self, members: Tensor, innovation: ensemble.Innovation, index: Tensor, taper: Tensor
+    ) -> Tensor:
+        # The kernel works in ensemble space, which is wasteful if members far outnumber readings.
+        if not self._kernel or self.num_members > max(_KERNEL_MEMBERS, 2 * index.shape[-1]):
+            return local.transform_locally(members, innovation, index, taper, self._adaptive)
+        from pyroda.accel.local import transform_locally  # Importing Numba is slow.
+
+        white = innovation.whiten(innovation.anomalies).mT.contiguous()
+        residual = innovation.residual / innovation.noise
+        return host_call(transform_locally, members, white, residual, index, taper)
 
 
 def _local_tables(placement: Placement, sensors: Array) -> Tensors:

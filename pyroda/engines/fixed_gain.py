@@ -168,7 +168,8 @@ class ThreeDVar(_FixedGain):
 class SynchronizationFilter(_FixedGain):
     """Puts the readings in place of what they observe, and lets the dynamics carry the rest.
 
-    It is 3D-Var in the limit of exact readings. Observations must be linear.
+    It is 3D-Var in the limit of exact readings. Observations must be linear. Readings that
+    disagree are weighed by their noise variances.
 
     Args:
         strength: The share of the way to go towards the readings; below 1 it is nudging.
@@ -182,14 +183,19 @@ class SynchronizationFilter(_FixedGain):
         super().__init__(**options)
 
     def _analyse(self, step: Step, mean: Tensor, given: Tensors) -> variational.Analysis:
-        def predict(state: Tensor) -> Tensor:
-            return torch.where(step.present, step.predict(state), 0.0)
+        deviations = torch.where(step.present, step.noise_scale(), 1.0)
+        noisy = (deviations > 0).all(-1, keepdim=True)
+        deviations = torch.where(noisy, deviations, 1.0)
 
+        def predict(state: Tensor) -> Tensor:
+            return torch.where(step.present, step.predict(state), 0.0) / deviations
+
+        readings = step.readings / deviations
         if self._dense:
             expected, sensors = jacobian(predict, mean)
-            increment = variational.least_change(sensors, step.readings - expected)
+            increment = variational.least_change(sensors, readings - expected, noisy)
         else:
-            increment = variational.least_change_by_iteration(predict, mean, step.readings)
+            increment = variational.least_change_by_iteration(predict, mean, readings)
         unknown = torch.zeros_like(step.readings)
         return variational.Analysis(
             mean + self.strength * increment, unknown, step.present.new_ones(1)

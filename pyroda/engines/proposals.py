@@ -11,6 +11,7 @@ from typing import Any
 
 import pyro
 import torch
+from pyro.poutine.runtime import get_plates
 from torch import Tensor
 
 from pyroda.engines.driver import Tensors
@@ -129,8 +130,10 @@ def _as_model(guide: Callable[[Any, Any], Any], space: StateSpace) -> None:
         return state
 
     with ExitStack() as plates:
+        around = {plate.dim for plate in get_plates()}  # those around the engine are still open
         for plate in space.recording.plates:
-            plates.enter_context(pyro.plate(f"{plate.name} (guide)", plate.size, dim=plate.dim))
+            if plate.dim not in around:
+                plates.enter_context(pyro.plate(f"{plate.name} (guide)", plate.size, dim=plate.dim))
         scan(step, lambda: start, rows, length=space.num_steps - 1)
 
 

@@ -120,10 +120,13 @@ def _linearize(function: Operator, point: Tensor) -> tuple[Tensor, Operator, Ope
     return value, lambda rows: forward(rows)[0], lambda rows: backward(rows)[0]
 
 
-def least_change(sensors: Tensor, residual: Tensor) -> Tensor:
-    """The shortest increment ``(B, n)`` that best explains ``(B, m)`` through ``(B, m, n)``."""
+def least_change(sensors: Tensor, residual: Tensor, weighed: Tensor) -> Tensor:
+    """The shortest increment ``(B, n)`` that best explains ``(B, m)`` through ``(B, m, n)``.
+
+    Series that are not ``weighed`` ``(B, 1)`` get rows of one length, to be free of the units.
+    """
     squares = sensors.square().sum(-1, keepdim=True)
-    scales = torch.where(squares > 0, squares, 1.0).rsqrt()  # frees the rank from the units
+    scales = torch.where((squares > 0) & ~weighed.unsqueeze(-1), squares, 1.0).rsqrt()
     return apply(torch.linalg.pinv((sensors * scales).nan_to_num(0.0)), residual * scales[..., 0])
 
 
