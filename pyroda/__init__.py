@@ -8,10 +8,12 @@ from pyroda.engines.etkf import ETKF, LETKF
 from pyroda.engines.explanation import explain
 from pyroda.engines.extended import ExtendedKalmanFilter, ExtendedKalmanSmoother
 from pyroda.engines.fixed_gain import SynchronizationFilter, ThreeDVar
+from pyroda.engines.four_d_var import FourDVar
 from pyroda.engines.kalman import KalmanFilter, KalmanSmoother
 from pyroda.engines.map import MAP
 from pyroda.engines.mcmc import MCMCSmoother
 from pyroda.engines.particle import ParticleFilter
+from pyroda.engines.particle_smoother import ParticleSmoother
 from pyroda.engines.unscented import UnscentedKalmanFilter
 from pyroda.errors import (
     DataError,
@@ -21,6 +23,8 @@ from pyroda.errors import (
     UnavailableError,
 )
 from pyroda.localization import Localization
+from pyroda.mcmc.pcn import PCN, IndependenceSampler
+from pyroda.mcmc.random_walk import RandomWalk
 from pyroda.model.external import external
 from pyroda.model.names import declare
 from pyroda.model.scan import scan
@@ -34,20 +38,25 @@ __all__ = [
     "ETKF",
     "LETKF",
     "MAP",
+    "PCN",
     "DataError",
     "DivergenceError",
     "EnKF",
     "EnKS",
     "ExtendedKalmanFilter",
     "ExtendedKalmanSmoother",
+    "FourDVar",
+    "IndependenceSampler",
     "KalmanFilter",
     "KalmanSmoother",
     "Localization",
     "MCMCSmoother",
     "ModelError",
     "ParticleFilter",
+    "ParticleSmoother",
     "Posterior",
     "PyrodaWarning",
+    "RandomWalk",
     "SynchronizationFilter",
     "ThreeDVar",
     "UnavailableError",

@@ -58,6 +58,14 @@ class NoiseStream:
         if device.type == "cuda" and torch.cuda.is_available():
             self._torch = torch.Generator(device).manual_seed(seed)
 
+    def copy(self) -> NoiseStream:
+        """A stream that goes on as this one will."""
+        other = NoiseStream(0, self.dtype, self.device)
+        other._numpy.bit_generator.state = self._numpy.bit_generator.state
+        if self._torch is not None and other._torch is not None:
+            other._torch.set_state(self._torch.get_state())
+        return other
+
     def normal(self, shape: tuple[int, ...]) -> Tensor:
         if self._torch is not None:
             return torch.randn(shape, generator=self._torch, dtype=self.dtype, device=self.device)

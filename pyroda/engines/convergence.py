@@ -11,20 +11,36 @@ from torch import Tensor
 
 from pyroda.errors import warn
 
+_CHUNK_NUMBERS = 2**20
 _WORST_R_HAT = 1.1
 _FEWEST_EFFECTIVE_DRAWS = 50
 
 
+def quality(values: Tensor) -> tuple[Tensor, Tensor]:
+    """Split R-hat and the effective sample size of each element of ``(chain, draw, ...)``."""
+    if values.is_complex():
+        r_hat, ess = quality(torch.view_as_real(values))
+        return r_hat.amax(-1), ess.amin(-1)
+    flat, shape = values.reshape(*values.shape[:2], -1), values.shape[2:]
+    if values.shape[1] < 4 or not flat.shape[-1]:
+        unknown = torch.full(shape, math.nan, dtype=torch.float64, device=values.device)
+        return unknown, unknown
+    r_hat, ess = [], []
+    for part in flat.split(max(1, _CHUNK_NUMBERS // flat.shape[:2].numel()), -1):
+        part = (part - part[:1, :1]).double() if part.is_floating_point() else part.double()
+        varies = (part != part[:1, :1]).flatten(0, 1).any(0)
+        r_hat.append(torch.where(varies, split_gelman_rubin(part), math.nan))
+        # Antithetic draws can make the estimate of the autocorrelation time zero or negative.
+        most = part.shape[:2].numel() * max(1.0, math.log10(part.shape[:2].numel()))
+        size = effective_sample_size(part)
+        ess.append(torch.where(varies, torch.where(size < 0, most, size.clamp(max=most)), math.nan))
+    return torch.cat(r_hat).reshape(shape), torch.cat(ess).reshape(shape)
+
+
 def summarize(draws: dict[str, Tensor]) -> dict[str, Any]:
-    """Split R-hat and effective sample size of ``(chain, draw, ...)`` tensors, by name."""
-    r_hat, ess = {}, {}
-    for name, values in draws.items():
-        values = values.double()
-        r_hat[name] = ess[name] = values.new_full(values.shape[2:], math.nan)
-        if values.shape[1] >= 4:
-            r_hat[name] = split_gelman_rubin(values)
-            ess[name] = effective_sample_size(values)
-    return {"r_hat": r_hat, "ess": ess}
+    """The ``quality`` of draws by name."""
+    found = {name: quality(values) for name, values in draws.items()}
+    return {key: {k: v[i] for k, v in found.items()} for i, key in enumerate(("r_hat", "ess"))}
 
 
 def review(diagnostics: dict[str, Any]) -> None:
@@ -50,9 +66,13 @@ def review(diagnostics: dict[str, Any]) -> None:
 def _extreme(values: dict[str, Tensor], sign: int) -> tuple[str, float]:
     """The largest (sign 1) or smallest (-1) entry and its name, passing over NaN."""
     scores = {
-        name: float(torch.where(value.isnan(), -math.inf, sign * value).max())
+        name: float((sign * _real(value)).nan_to_num(-math.inf, math.inf).max())
         for name, value in values.items()
         if value.numel()
     }
     name = max(scores, key=scores.__getitem__, default="")
     return name, sign * scores.get(name, -math.inf)
+
+
+def _real(value: Tensor) -> Tensor:
+    return torch.view_as_real(value) if value.is_complex() else value

@@ -67,12 +67,8 @@ def drive(
     steps = range(space.num_steps) if steps is None else steps
     carry_size = sum(tensor.numel() for tensor in carry.values())
     runners: dict[int, _Runner] = {}
-    for segment, first, count in space.runs():
-        offset = first - segment.steps[first]
-        stop = min(first + count, steps.stop + offset)
-        first = max(first, steps.start + offset)
-        if first >= stop:
-            continue
+    for segment, first, count in space.runs(steps):
+        stop = first + count
         if id(segment) not in runners:
             # Compiling a step that runs once, such as the initial one, pays only over many calls.
             wanted: Switch = "auto" if compile and len(segment.steps) == 1 else compile

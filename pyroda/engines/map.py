@@ -2,141 +2,117 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from pyroda.engines.base import Engine, Model
+from pyroda.engines import modes
+from pyroda.engines.base import Model
 from pyroda.engines.filter import Filter
-from pyroda.engines.marginal import check_filter, inner_filter, run_given
+from pyroda.engines.marginal import check_filter, inner_filter, is_random, run_given, warnings_once
+from pyroda.engines.modes import Objective
+from pyroda.engines.optimizer import PATH_REQUIREMENTS, _Optimizer
 from pyroda.engines.particle import ParticleFilter
+from pyroda.engines.path import PathTarget
 from pyroda.engines.progress import Progress
-from pyroda.engines.recursive import RecursiveFilter
 from pyroda.engines.svi import minimize_by_svi
-from pyroda.errors import ModelError, warn
+from pyroda.engines.whole_path import PathReading
+from pyroda.errors import ModelError
+from pyroda.mcmc.target import ModelTarget
+from pyroda.model import traits
 from pyroda.model.inputs import default_dtype, precision_of_arguments
-from pyroda.model.parameters import Parameters, is_invalid_point
-from pyroda.model.reading import bind
-from pyroda.ops.minimize import minimize
-from pyroda.options import Switch, check_choice, check_count
-from pyroda.randomness import check_seed, seeded
+from pyroda.model.path_step import memory_depth
+from pyroda.model.reading import Call, bind
+from pyroda.ops.minimize import Minimum, minimize
+from pyroda.options import check_choice
+from pyroda.randomness import seeded
 from pyroda.results.posterior import Posterior
 
 
-class MAP(Engine):
-    """The posterior mode of the parameters, with the states at that mode.
+class MAP(_Optimizer):
+    """The posterior mode: of the states and parameters together, or of the parameters alone.
 
     The mode is that of the density as written, as with Pyro's ``AutoDelta``. Any
-    ``pyro.param`` is fitted too, and is left at its estimate in the parameter store.
+    ``pyro.param`` is fitted too, and is left at its estimate in the parameter store. Noise
+    levels are best fitted with ``marginalize``: jointly with the path, they tend to zero.
 
     Args:
         method: "lbfgs", or "svi" for Pyro's SVI with ``AutoDelta``.
-        marginalize: The filter that integrates the states out, and then reports them.
-        max_iterations: The most optimiser steps to take.
-        seed: Makes runs with a random filter repeat exactly.
+        marginalize: A filter that integrates the states out, and then reports them.
+        num_starts: The first start is the prior's centre, and the others are draws from it.
+            ``diagnostics["minima"]`` lists the distinct results.
+        laplace: Whether to add the Gaussian with the curvature at the mode. It gives
+            ``diagnostics["stddev"]`` for parameters and, without ``marginalize``, the states'
+            variances and paths.
+        max_iterations: The most optimiser steps to take from each start.
+        seed: Makes the starts, and a random filter, repeat exactly.
         compile, progress: As for every engine.
     """
 
+    _requirements = PATH_REQUIREMENTS
+    _advice = (
+        "Raise max_iterations, or check whether the mode lies on a boundary, such as a scale of "
+        "zero; noise levels are best fitted with marginalize=."
+    )
+    _noisy = False
+
     def __init__(
-        self,
-        method: str = "lbfgs",
-        marginalize: Filter | None = None,
-        *,
-        max_iterations: int = 1000,
-        seed: int | None = None,
-        compile: Switch = "auto",
-        progress: Switch = "auto",
+        self, method: str = "lbfgs", marginalize: Filter | None = None, **options: Any
     ) -> None:
         self.method = check_choice("method", method, ["lbfgs", "svi"])
         self.marginalize = check_filter(marginalize)
-        self.max_iterations = check_count("max_iterations", max_iterations)
-        self.seed = check_seed(seed)
-        super().__init__(compile=compile, progress=progress)
+        super().__init__(**options)
 
     def run(self, model: Model, /, *args: Any, **kwargs: Any) -> Posterior:
+        call = bind(model, args, kwargs)
         with seeded(self.seed), default_dtype(precision_of_arguments(args, kwargs)):
-            assert self.marginalize is not None
-            engine = inner_filter(self.marginalize, self, fix_noise=self.method == "lbfgs")
-            parameters = Parameters(bind(engine(model), args, kwargs))
-            noisy = self._check_smooth(parameters, engine)
-            with Progress(self.progress, self._name, None, "evaluation") as bar:
-                objective = _Objective(parameters, bar)
-                if self.method == "lbfgs":
-                    best = minimize(objective, objective.start, self.max_iterations)
-                else:
-                    best = minimize_by_svi(objective, objective.start, self.max_iterations, noisy)
-            values = objective.settle(best.point)
-            given = {name: values[name] for name in parameters.names}
-            with torch.no_grad():
-                found = run_given(engine, model, args, kwargs, given)
-        if not best.converged:
-            warn(
-                f"MAP did not converge in {best.evaluations} evaluations. Raise max_iterations, "
-                "or check whether the mode lies on a boundary, such as a scale of zero."
+            if self.marginalize is not None:
+                with warnings_once():
+                    return self._run_marginal(self.marginalize, call)
+            reading, self._noisy = PathReading(self, call), False
+            dense = traits.dense_dynamics(reading.space, 0) is None
+            local = dense and memory_depth(reading.space) is not None
+            target = PathTarget(
+                reading.space, "centered" if local else "noise", self.compile, joint=True
             )
-        diagnostics = found.diagnostics | {
-            "converged": best.converged,
-            "log_density": -best.value,
-            "evaluations": best.evaluations,
-            "rejected": best.rejected,
-        }
-        findings = replace(found._findings, parameters=values, diagnostics=diagnostics)
-        return Posterior(f"MAP with {found.engine}", found._outline, findings)
+            return self._best_path(reading, target, fit=True)
 
-    def _check_smooth(self, parameters: Parameters, engine: Filter) -> bool:
-        """Whether the objective is random; L-BFGS cannot take that."""
-        if self.method == "lbfgs" and isinstance(engine, ParticleFilter):
+    def _minimize(self, objective: Objective, start: Tensor) -> Minimum:
+        if self.method == "lbfgs":
+            return minimize(objective, start, self.max_iterations or 5000)
+        steps = self.max_iterations or (1000 if self._noisy else 20_000)
+        return minimize_by_svi(objective, start, steps, self._noisy)
+
+    def _run_marginal(self, given: Filter, call: Call) -> Posterior:
+        jumps = isinstance(given, ParticleFilter)
+        if jumps and (self.method == "lbfgs" or self.laplace):
             raise ModelError(
-                "The likelihood of a particle filter jumps as the parameters change, which "
-                'defeats L-BFGS. Use MAP(method="svi", ...), or marginalize with EnKF.'
+                "The likelihood of a particle filter jumps as the parameters change, which defeats "
+                'L-BFGS and laplace=True. Use MAP(method="svi", ...), or marginalize with EnKF.'
             )
-        if self.method == "lbfgs" and parameters.subsampled:
+        engine = inner_filter(given, self, fix_noise=not jumps)
+        target = ModelTarget(engine(call), "centered", joint=True)
+        parameters = target.parameters
+        if parameters.subsampled and (self.method == "lbfgs" or self.laplace):
             raise ModelError(
                 f"The plate '{parameters.subsampled[0]}' draws a random subsample, which defeats "
-                'L-BFGS. Use all the data, or MAP(method="svi", ...).'
+                'L-BFGS and laplace=True. Use all the data, or MAP(method="svi", ...).'
             )
-        return bool(parameters.subsampled) or isinstance(engine, RecursiveFilter)
-
-
-class _Objective:
-    """Minus the log density, over the latent sites and then the ``pyro.param`` tensors."""
-
-    def __init__(self, parameters: Parameters, bar: Progress) -> None:
-        self.parameters, self.bar = parameters, bar
-        self.leaves = list({id(leaf): leaf for leaf in parameters.learnable.values()}.values())
-        self.start = _joined([parameters.start, *self.leaves])
-
-    def __call__(self, point: Tensor) -> tuple[float, Tensor] | None:
-        self.bar.advance()
-        own = self._load(point).requires_grad_()
-        try:
-            with torch.enable_grad():
-                loss = -self.parameters.evaluate(own)[0]
-        except Exception as error:
-            if is_invalid_point(error):
-                return None
-            raise
-        if not loss.requires_grad:
-            return float(loss), torch.zeros_like(point)
-        gradients = torch.autograd.grad(loss, [own, *self.leaves], materialize_grads=True)
-        return float(loss.detach()), _joined(gradients)
-
-    def settle(self, point: Tensor) -> dict[str, Tensor]:
-        """Leave the model at ``point``, and return the parameters' values there."""
+        self._noisy = bool(parameters.subsampled) or is_random(engine)
+        with Progress(self.progress, self._name, None, "evaluation") as bar:
+            objective = Objective(target.evaluate, list(parameters.learnable.values()), bar)
+            starts = self._starts(target, parameters.start)
+            point, diagnostics = self._search(objective, starts, lambda v: {"parameters": v})
+            if self.laplace and (curvature := modes.laplace(objective, point, batched=False)):
+                diagnostics["stddev"] = {name: curvature.stddev(name) for name in curvature.roots}
+        values = objective.settle(point)
         with torch.no_grad():
-            values = self.parameters.evaluate(self._load(point))[1]
-        return {name: value.detach().clone() for name, value in values.items()}
-
-    def _load(self, point: Tensor) -> Tensor:
-        own, *parts = point.split([self.parameters.size, *[leaf.numel() for leaf in self.leaves]])
-        with torch.no_grad():
-            for leaf, part in zip(self.leaves, parts, strict=True):
-                leaf.copy_(part.reshape(leaf.shape))
-        return own.clone()
-
-
-def _joined(tensors: Sequence[Tensor]) -> Tensor:
-    return torch.cat([tensor.detach().reshape(-1).double().cpu() for tensor in tensors])
+            found = run_given(engine, call, {name: values[name] for name in parameters.names})
+        findings = replace(
+            found._findings,
+            parameters=found.parameters | values,
+            diagnostics=found.diagnostics | diagnostics,
+        )
+        return Posterior(f"MAP with {found.engine}", found._outline, findings)

@@ -2,45 +2,72 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
+import numpy as np
 import pyro
 import torch
-from pyro.infer import MCMC
+from pyro.infer import HMC
+from pyro.infer.autoguide.initialization import InitMessenger
 from pyro.infer.mcmc.mcmc_kernel import MCMCKernel
 from torch import Tensor
 
-from pyroda.engines import convergence
+from pyroda.engines import convergence, marginal
 from pyroda.engines.base import Engine, Model
+from pyroda.engines.chains import Sampling
+from pyroda.engines.draws import BatchMoments, Draws
+from pyroda.engines.driver import Tensors
 from pyroda.engines.filter import Filter
-from pyroda.engines.marginal import check_filter, inner_filter, run_given
+from pyroda.engines.memory import require_memory
 from pyroda.engines.particle import ParticleFilter
+from pyroda.engines.path import PathTarget
 from pyroda.engines.progress import Progress
-from pyroda.errors import InvalidValueError, ModelError
+from pyroda.engines.whole_path import PathReading
+from pyroda.errors import ModelError, UnavailableError
+from pyroda.mcmc.metropolis import Metropolis
+from pyroda.mcmc.target import ModelTarget, Target
+from pyroda.model import traits
+from pyroda.model.charts import Form
 from pyroda.model.inputs import default_dtype, precision_of_arguments
-from pyroda.model.parameters import Parameters, is_invalid_point
-from pyroda.model.reading import bind
-from pyroda.options import Switch, check_count
-from pyroda.randomness import check_seed, seeded
+from pyroda.model.reading import Call, bind, numbered_parameters, read
+from pyroda.model.state_space import StateSpace
+from pyroda.options import Switch, check_count, check_switch
+from pyroda.randomness import check_seed, resolve_seed, seeded
 from pyroda.results.mixture import mix
-from pyroda.results.posterior import Posterior
+from pyroda.results.posterior import Findings, Posterior
+from pyroda.results.tracks import Members, SampleTrack
 
-_MOST_STATE_RUNS = 500
+_MOST_STATE_RUNS = 400
+_SMALL_HISTORY = 2**27  # numbers
+_SEED = "(seed)"
+_FOREIGN_OPTIONS = ("jit_compile", "transforms", "potential_fn")
 
 
 class MCMCSmoother(Engine):
-    """Draws of the parameters, and the states averaged over them.
+    """Draws of the states and the parameters, or of the parameters with the states integrated out.
 
     Args:
-        kernel: Makes a kernel from a model: ``pyro.infer.NUTS``, or a ``functools.partial``.
+        kernel: Makes a kernel from a model: ``pyro.infer.NUTS``, ``PCN``, ``RandomWalk``,
+            ``IndependenceSampler``, or a ``functools.partial`` of one.
         num_samples: Draws to keep from each chain.
         warmup_steps: Steps to discard first; by default as many as ``num_samples``.
-        num_chains: How many chains to run.
-        marginalize: The filter that integrates the states out, and then reports them.
+        num_chains: Without ``marginalize``, the gradient-free kernels run them as one batch.
+        marginalize: A filter that integrates the states out. Its smoother then reports them,
+            averaged over the draws. A particle filter makes this exact particle marginal
+            Metropolis-Hastings, which needs a gradient-free kernel.
+        centered: For NUTS and ``RandomWalk``, whether to move the states themselves, which
+            suits precise readings, or the noise behind them, which suits weak ones. "auto" moves
+            the states if they have a density.
+        thin: Keep every so many steps.
+        history: Whether to keep the drawn paths, or only their running moments. "auto" keeps up
+            to a gigabyte.
         seed: Makes runs repeat exactly.
         compile, progress: As for every engine.
     """
+
+    _requirements = (traits.noisy_readings,)
 
     def __init__(
         self,
@@ -50,77 +77,195 @@ class MCMCSmoother(Engine):
         warmup_steps: int | None = None,
         num_chains: int = 1,
         marginalize: Filter | None = None,
+        centered: Switch = "auto",
+        thin: int = 1,
+        history: Switch = "auto",
         seed: int | None = None,
         compile: Switch = "auto",
         progress: Switch = "auto",
     ) -> None:
-        if isinstance(kernel, MCMCKernel) or not callable(kernel):
-            raise ValueError(
-                "kernel must make a kernel from a model: pass the class, as in "
-                "MCMCSmoother(pyro.infer.NUTS, ...), or a functools.partial of it."
-            )
         self.kernel = kernel
+        self._example = _example_kernel(kernel)
         self.num_samples = check_count("num_samples", num_samples)
         warmup_steps = num_samples if warmup_steps is None else warmup_steps
         self.warmup_steps = check_count("warmup_steps", warmup_steps, 0)
         self.num_chains = check_count("num_chains", num_chains)
-        self.marginalize = check_filter(marginalize)
+        self.marginalize = marginal.check_filter(marginalize)
+        self.centered = check_switch("centered", centered)
+        self.thin = check_count("thin", thin)
+        self.history = check_switch("history", history)
         self.seed = check_seed(seed)
+        self._own_form: Form = getattr(self._example, "_form", "centered")
+        if self._own_form != "centered" and centered != "auto":
+            raise ValueError("centered is for NUTS and RandomWalk; PCN has form= instead.")
+        if marginalize is not None and history is True:
+            raise ValueError("With marginalize there are no drawn paths for history=True to keep.")
         super().__init__(compile=compile, progress=progress)
 
     def run(self, model: Model, /, *args: Any, **kwargs: Any) -> Posterior:
-        with seeded(self.seed), default_dtype(precision_of_arguments(args, kwargs)):
-            assert self.marginalize is not None
-            if isinstance(self.marginalize, ParticleFilter):
-                raise ModelError("NUTS needs a smooth likelihood.")
-            engine = inner_filter(self.marginalize, self, fix_noise=True)
-            parameters = Parameters(bind(engine(model), args, kwargs))
-            draws, diagnostics = self._chains(parameters)
-            flat = {name: value.flatten(0, 1) for name, value in draws.items()}
-            total = self.num_chains * self.num_samples
-            chosen = torch.linspace(0, total - 1, min(total, _MOST_STATE_RUNS)).long()
-            with torch.no_grad():
-                runs = (
-                    run_given(engine, model, args, kwargs, {n: v[i] for n, v in flat.items()})
-                    for i in chosen
-                )
-                first = next(runs)
-                findings = mix([first._findings, *(run._findings for run in runs)], len(chosen))
-        findings.parameters = draws
-        findings.diagnostics = convergence.summarize(draws) | diagnostics
-        convergence.review(findings.diagnostics)
-        return Posterior(f"MCMCSmoother with {first.engine}", first._outline, findings)
+        call = bind(model, args, kwargs)
+        seed = getattr(self.marginalize, "seed", None) if self.seed is None else self.seed
+        total = self.num_chains * (self.warmup_steps + self.num_samples * self.thin)
+        with (
+            seeded(seed),
+            default_dtype(precision_of_arguments(args, kwargs)),
+            Progress(self.progress, self._name, total) as bar,
+            pyro.poutine.block(),
+            marginal.warnings_once(),
+        ):
+            if self.marginalize is None:
+                posterior = self._run_on_paths(call, bar)
+            else:
+                posterior = self._run_marginal(self.marginalize, call, bar)
+        convergence.review(posterior.diagnostics)
+        return posterior
 
-    def _chains(self, parameters: Parameters) -> tuple[dict[str, Tensor], dict[str, Any]]:
-        rejected = 0
+    def _own_obstacle(self, space: StateSpace) -> str | None:
+        checks = [traits.noisy_readings]
+        if self._own_form != "prior":
+            checks.append(traits.continuous_states)
+        if isinstance(self._example, HMC):
+            checks.append(traits.differentiable)
+        if self._own_form == "path" or self.centered is True:
+            checks.append(partial(traits.dense_dynamics, first=int(self._own_form == "path")))
+        return next(filter(None, (check(space) for check in checks)), None)
 
-        def guarded() -> None:
-            nonlocal rejected
-            try:
-                parameters.model()
-            except Exception as error:
-                if not is_invalid_point(error):
-                    raise
-                rejected += 1
-                raise InvalidValueError(str(error)) from error
+    def _sample(self, target: Target, call: Call, bar: Progress) -> tuple[Sampling, Iterator[Any]]:
+        counts = self.num_chains, self.num_samples, self.warmup_steps, self.thin
+        sampling = Sampling(self.kernel, target, *counts, bar)
+        return sampling, sampling.draws(self._example, partial(self._initial_values, call))
 
-        total = self.num_chains * (self.warmup_steps + self.num_samples)
-        chains, reports = [], []
-        with Progress(self.progress, self._name, total) as bar, pyro.validation_enabled(False):
-            for _ in range(self.num_chains):
-                mcmc = MCMC(
-                    self.kernel(guarded),
-                    self.num_samples,
-                    self.warmup_steps,
-                    hook_fn=lambda *_: bar.advance(),
-                    disable_progbar=True,
-                )
-                mcmc.run()
-                chains.append(mcmc.get_samples())
-                reports.append(mcmc._diagnostics[0])
-        draws = {name: torch.stack([chain[name] for chain in chains]) for name in chains[0]}
-        return draws, {
-            "acceptance": torch.tensor([report["acceptance rate"] for report in reports]),
-            "divergences": torch.tensor([len(report["divergences"]) for report in reports]),
-            "rejected": rejected,
-        }
+    def _initial_values(self, call: Call) -> Tensors:
+        """The parameters as the ``init_strategy`` of a Pyro kernel sets them, if it has one."""
+        strategy = getattr(self.kernel, "keywords", {}).get("init_strategy")
+        if strategy is None:
+            return {}
+        names = numbered_parameters(call) or frozenset()
+        with pyro.poutine.block(), InitMessenger(strategy):
+            reader = read(call, limit=float("inf"), numbered=names)
+        return {name: reader.parameters[name].detach() for name in reader.unknown}
+
+    def _run_on_paths(self, call: Call, bar: Progress) -> Posterior:
+        reading = PathReading(self, call, discrete=self._own_form == "prior")
+        space, form = reading.space, self._own_form
+        if form == "centered" and not (self.centered and traits.dense_dynamics(space, 0) is None):
+            form = "noise"
+        target = PathTarget(space, form, self.compile)
+        shape = (self.num_chains, self.num_samples)
+        like = space.readings.new_empty(1, space.num_steps, space.num_series, space.states.size)
+        size = like.numel() * self.num_chains * self.num_samples
+        keep = size <= _SMALL_HISTORY if self.history == "auto" else self.history
+        if keep:
+            advice = "Use history=False, or thin."
+            require_memory(2 * size * like.itemsize, space.device, "Keeping the draws", advice)
+        paths, firsts = (Draws if keep else BatchMoments)(*shape, like), Draws(*shape, like[:, 0])
+        sampling, draws = self._sample(target, call, bar)
+        with pyro.validation_enabled(False), default_dtype(torch.float64):
+            for chains, draw, values in draws:
+                paths.add(chains, draw, values["states"])
+                firsts.add(chains, draw, values["states"][:, 0])
+        findings = _path_findings(paths)
+        findings.parameters = reading.parameters(firsts.values)
+        summary = convergence.summarize(findings.parameters)
+        for name, flat in zip(("r_hat", "ess"), paths.quality(), strict=True):
+            summary[name] |= reading.initial(flat) | reading.by_site(flat)
+        findings.diagnostics = summary | sampling.diagnostics
+        return Posterior(self._name, reading.outline(), findings)
+
+    def _run_marginal(self, given: Filter, call: Call, bar: Progress) -> Posterior:
+        own_kernel = isinstance(self._example, Metropolis)
+        if isinstance(given, ParticleFilter) and not own_kernel:
+            raise ModelError(
+                "The likelihood of a particle filter is random and jumps as the parameters "
+                f"change, which defeats {type(self._example).__name__}. Use pyroda.RandomWalk or "
+                "pyroda.PCN, or marginalize with a Kalman or ensemble filter."
+            )
+        engine = marginal.inner_filter(given, self, fix_noise=not own_kernel)
+        target = _Integrated(engine, call, "noise" if self.centered is False else self._own_form)
+        if subsampled := target.parameters.subsampled:
+            raise ModelError(
+                f"The plate '{subsampled[0]}' subsamples, and MCMC needs all the data."
+            )
+        kept: dict[str, Draws] = {}
+        sampling, draws = self._sample(target, call, bar)
+        with pyro.validation_enabled(False):
+            for chains, draw, values in draws:
+                for name in values.keys() - target.parameters.learnable.keys():
+                    if name not in kept:
+                        kept[name] = Draws(self.num_chains, self.num_samples, values[name])
+                    kept[name].add(chains, draw, values[name])
+        drawn = {name: kept[name].values for name in values if name in kept}
+        posterior = self._average_states(engine, call, target.parameters.names, drawn)
+        drawn.pop(_SEED, None)
+        posterior.parameters.update(drawn)
+        posterior.diagnostics.update(convergence.summarize(drawn) | sampling.diagnostics)
+        return posterior
+
+    @torch.no_grad()
+    def _average_states(
+        self, engine: Filter, call: Call, names: list[str], drawn: Tensors
+    ) -> Posterior:
+        smoother, flat = (
+            marginal.smoother_of(engine),
+            {k: v.flatten(0, 1) for k, v in drawn.items()},
+        )
+        total = self.num_chains * self.num_samples if flat else 1
+        chosen = np.linspace(0, total - 1, min(total, _MOST_STATE_RUNS)).round().astype(int)
+        first: list[Posterior] = []
+
+        def run(index: int) -> Findings:
+            if _SEED in flat:  # the very run that was accepted, as exactness requires
+                smoother.seed = int(flat[_SEED][index])
+            found = marginal.run_smoother(smoother, call, {k: flat[k][index] for k in names})
+            first[:] = first or [found]
+            return found._findings
+
+        findings = mix(map(run, chosen), len(chosen))
+        return Posterior(f"{self._name} with {first[0].engine}", first[0]._outline, findings)
+
+
+class _Integrated(ModelTarget):
+    """The parameters under a filter. A random filter gets a fresh seed each time, on record."""
+
+    def __init__(self, engine: Any, call: Call, form: Form) -> None:
+        self.engine, self.noisy = engine, marginal.is_random(engine)
+        super().__init__(engine(call), form)
+
+    def _evaluate_one(self, point: Tensor) -> tuple[Tensor, Tensors]:
+        if not self.noisy:
+            return super()._evaluate_one(point)
+        self.engine.seed = resolve_seed(None)
+        total, values = super()._evaluate_one(point)
+        return total, values | {_SEED: torch.tensor(self.engine.seed)} if total.isfinite() else {}
+
+
+def _example_kernel(kernel: Any) -> MCMCKernel:
+    """A kernel made on a blank model, which checks its options and shows its kind."""
+    advice = "pass the class, as in MCMCSmoother(pyro.infer.NUTS, ...), or a functools.partial"
+    example = kernel(lambda: None) if callable(kernel) else None
+    if not isinstance(example, MCMCKernel):
+        raise ValueError(f"kernel must make a kernel from a model: {advice}.")
+    keywords = getattr(kernel, "keywords", {})
+    for name in _FOREIGN_OPTIONS:
+        if keywords.get(name):
+            raise ValueError(f"MCMCSmoother builds and compiles the density itself; drop {name}=.")
+    if isinstance(keywords.get("full_mass"), list):
+        raise ValueError("MCMCSmoother samples one flat vector, so full_mass is True or False.")
+    return example
+
+
+def _path_findings(paths: Draws | BatchMoments) -> Findings:
+    def members() -> Members:
+        if isinstance(paths, BatchMoments):
+            raise UnavailableError(
+                "Only running moments were kept. For quantiles, covariances and paths, use "
+                "MCMCSmoother(..., history=True), with thin= to save memory."
+            )
+        return paths.values.flatten(0, 1).movedim(0, 2), None
+
+    def sample(count: int, seed: int) -> Tensor:
+        drawn = members()[0].movedim(2, 0)
+        order = np.random.default_rng(seed).permutation(len(drawn))
+        return drawn[torch.from_numpy(np.resize(order, count))]
+
+    return Findings(SampleTrack(*paths.moments(), members), paths=sample)

@@ -53,6 +53,17 @@ def has_noise_map(fn: Any) -> bool:
     return any(behaves_as(_root_of(fn), kind, _SAMPLERS) for kind in kinds)
 
 
+def gaussian_root(fn: Any) -> tuple[Any, list[Any]]:
+    """The Gaussian that ``fn`` transforms, or None, and the invertible transforms in order."""
+    transforms: list[Any] = []
+    while _is_wrapper(fn):
+        if type(fn).log_prob not in (td.Independent.log_prob, td.TransformedDistribution.log_prob):
+            return None, []
+        transforms[:0], fn = getattr(fn, "transforms", ()), fn.base_dist
+    gaussian = behaves_as(fn, td.Normal) or behaves_as(fn, td.MultivariateNormal)
+    return (fn, transforms) if gaussian and all(t.bijective for t in transforms) else (None, [])
+
+
 def _is_wrapper(fn: Any) -> bool:
     return isinstance(fn, td.Independent) or behaves_as(fn, td.TransformedDistribution, _SAMPLERS)
 

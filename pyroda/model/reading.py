@@ -33,9 +33,11 @@ def bind(model: Any, args: Any, kwargs: dict[str, Any]) -> Call:
     return lambda: model(*args, **kwargs)
 
 
-def read(call: Call, limit: float | None = None, lift: Lift | None = None) -> Reader:
+def read(
+    call: Call, limit: float | None = None, lift: Lift | None = None, numbered: Collection[str] = ()
+) -> Reader:
     """Read a model, a second time if it turns out to have numbered parameters."""
-    numbered = set(numbered_parameters(call) or ()) if lift else set()
+    numbered = set((numbered_parameters(call) or ()) if lift else numbered)
     while True:
         generator_state = torch.get_rng_state()
         with Reader(numbered, limit=limit, lift=lift) as reader:

@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
-import itertools
+import copy
 import math
+from bisect import bisect_right
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import pairwise
 from typing import Any
 
 import torch
@@ -101,20 +104,42 @@ class StateSpace:
         return Step(segment.program, segment.fixed(row), self.readings[step], self.present[step])
 
     def step_at(self, step: int) -> Step:
-        segment = next(segment for segment in self.segments if step in segment.steps)
-        return self.step(segment, segment.steps.index(step))
+        segment, row, _ = next(self.runs(range(step, step + 1)))
+        return self.step(segment, row)
 
-    def runs(self) -> Iterator[tuple[Segment, int, int]]:
-        """Stretches of consecutive steps, in order: a segment, its first row, and a count."""
+    def runs(self, steps: range | None = None) -> Iterator[tuple[Segment, int, int]]:
+        """Stretches of consecutive ``steps``, in order: a segment, its first row, and a count."""
+        steps = range(self.num_steps) if steps is None else steps
+        first = max(bisect_right(self._runs, steps.start, key=lambda run: run[0]) - 1, 0)
+        for place in range(first, len(self._runs)):
+            start, number, row, count = self._runs[place]
+            low, high = max(start, steps.start), min(start + count, steps.stop)
+            if low >= high:
+                return
+            yield self.segments[number], row + low - start, high - low
+
+    @cached_property
+    def _runs(self) -> list[tuple[int, int, int, int]]:
         found = []
-        for segment in self.segments:
+        for number, segment in enumerate(self.segments):
             steps = segment.steps
             breaks = [0, len(steps)]
             if not isinstance(segment.index, slice):
                 breaks[1:1] = [i for i in range(1, len(steps)) if steps[i] != steps[i - 1] + 1]
-            pairs = itertools.pairwise(breaks)
-            found += [(segment, start, stop - start) for start, stop in pairs]
-        return iter(sorted(found, key=lambda run: run[0].steps[run[1]]))
+            found += [(steps[row], number, row, stop - row) for row, stop in pairwise(breaks)]
+        return sorted(found)
+
+    def with_tensors(self, change: Callable[[Tensor], Tensor]) -> StateSpace:
+        """The same model with each of its tensors changed."""
+        space = copy.copy(self)
+        space._runs = self._runs
+        space.segments = [
+            replace(segment, values={i: change(value) for i, value in segment.values.items()})
+            for segment in self.segments
+        ]
+        space.readings = change(self.readings)
+        space.dtype = space.readings.dtype
+        return space
 
     def over_rows(self, segment: Segment, function: Callable[[Step], Any], uses: Any = None) -> Any:
         """``function`` of each step's model, stacked; one row if nothing that it ``uses`` varies.

@@ -82,6 +82,14 @@ class Step:
         """The next state when some latent sites take ``values``, and their log density ``(B,)``."""
         return self._transition(state, noise, values, score=False)
 
+    def adopted(self, parent: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
+        """The state ``(B, n)`` with its sites' values kept but another parent, and the log
+        density ``(B,)`` of those values and of the readings."""
+        slots = {slot.name: slot for slot, _ in self.program.outputs}
+        values = {site.name: slots[site.name].unpack(state) for site in self.program.latent}
+        state, log_density = self.placed(parent, values, self.no_noise())
+        return state, log_density + self.log_likelihood(state)
+
     def proposal(self, state: Tensor, noise: Tensor) -> tuple[dict[str, Tensor], Tensor, Tensor]:
         """Each latent site's draw, and the log densities of those with and without a gradient."""
         sites = [site for site in self.program.sites if not site.observed]

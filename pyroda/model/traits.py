@@ -124,9 +124,9 @@ def linear_in_noise(program: Program) -> str | None:
     return None
 
 
-def dense_dynamics(space: StateSpace) -> str | None:
-    """Whether every Gaussian latent site has a density, which a zero scale does not."""
-    for segment in space.segments[1:]:
+def dense_dynamics(space: StateSpace, first: int = 1) -> str | None:
+    """Whether the latent sites from step ``first`` on have densities, which a zero scale denies."""
+    for segment in space.segments[first:]:
         for site in segment.program.latent:
             if is_degenerate(segment, site):
                 return f"site '{site.name}' has no noise in some direction, and so no density"

@@ -11,6 +11,8 @@ from torch import Tensor
 
 # Takes a float64 vector; gives the value and the gradient, or None where it is undefined.
 Objective = Callable[[Tensor], tuple[float, Tensor] | None]
+_FIRST_ROUND = 50
+_SCALING_ROUNDS, _PROBES = 3, 3
 
 
 @dataclass
@@ -23,61 +25,97 @@ class Minimum:
     rejected: int = 0
 
 
-def minimize(objective: Objective, start: Tensor, max_iterations: int) -> Minimum:
-    """Descend from ``start``. The objective's round-off is taken to be the default dtype's."""
-    best = Minimum(start, math.inf, torch.full_like(start, math.nan))
-    point = start.clone().requires_grad_()
+def minimize(
+    objective: Objective, start: Tensor, max_iterations: int, rescale: bool = True
+) -> Minimum:
+    """Descend from ``start``. The objective's round-off is taken to be the default dtype's.
 
-    def closure() -> float:
+    With ``rescale``, the coordinates are scaled by the curvature every so often.
+    """
+    best = Minimum(start, math.inf, torch.full_like(start, math.nan))
+
+    def evaluate(point: Tensor) -> tuple[float, Tensor]:
         best.evaluations += 1
-        found = objective(point.detach()) if point.isfinite().all() else None
+        found = objective(point) if point.isfinite().all() else None
         if found is None or not (math.isfinite(found[0]) and found[1].isfinite().all()):
             best.rejected += 1
             # A finite wall, rising along the step, sends the line search back.
-            step = point.detach() - best.point
+            step = point - best.point
             rise = 1 + abs(best.value) + float(best.gradient.norm() * step.norm())
-            point.grad = (2 * rise * step / step.square().sum()).nan_to_num(0.0, 0.0, 0.0)
-            return best.value + rise
-        value, point.grad = found[0], found[1].clone()
-        if value < best.value:
-            best.point, best.value, best.gradient = point.detach().clone(), value, found[1]
-        return value
+            return best.value + rise, (2 * rise * step / step.square().sum()).nan_to_num(0, 0, 0)
+        if found[0] < best.value:
+            best.point, (best.value, best.gradient) = point, found
+        return found
 
-    closure()
-    remaining = max_iterations
+    evaluate(start)
+    remaining, length = max_iterations, _FIRST_ROUND if rescale else max_iterations
     while remaining > 0 and math.isfinite(best.value) and len(start):
         # Restarting drops a curvature estimate that has gone stale, and tests the stop.
         before = best.value
-        with torch.no_grad():
-            point.copy_(best.point)
-        optimizer = torch.optim.LBFGS(
-            [point],
-            max_iter=remaining,
-            max_eval=25 * remaining,
-            tolerance_grad=1e-10,
-            tolerance_change=1e-14,
-            history_size=30,
-            line_search_fn="strong_wolfe",
-        )
-        optimizer.step(closure)
-        remaining -= max(optimizer.state[point]["n_iter"], 1)
+        scale = equilibrate(objective, best.point) if rescale else torch.ones_like(start)
+        remaining -= _descend(evaluate, best.point, scale, min(length, remaining))
+        length *= 3
         if before - best.value <= 100 * _resolution(best.value):
-            best.converged = is_stationary(objective, best)
+            best.converged = is_stationary(objective, best, scale)
             break
     best.converged = best.converged or (not len(start) and math.isfinite(best.value))
     return best
+
+
+def _descend(
+    evaluate: Callable[[Tensor], tuple[float, Tensor]],
+    origin: Tensor,
+    scale: Tensor,
+    iterations: int,
+) -> int:
+    """Run torch's L-BFGS, and return how many iterations it took."""
+    shift = torch.zeros_like(origin, requires_grad=True)
+
+    def closure() -> float:
+        value, gradient = evaluate(origin + scale * shift.detach())
+        shift.grad = scale * gradient
+        return value
+
+    optimizer = torch.optim.LBFGS(
+        [shift],
+        max_iter=iterations,
+        max_eval=25 * iterations,
+        tolerance_grad=1e-10,
+        tolerance_change=1e-14,
+        history_size=20,
+        line_search_fn="strong_wolfe",
+    )
+    optimizer.step(closure)
+    return max(optimizer.state[shift]["n_iter"], 1)
+
+
+def equilibrate(objective: Objective, point: Tensor) -> Tensor:
+    """Units, at most one, in which each row of the Hessian at ``point`` has about length one."""
+    scale, base = torch.ones_like(point), objective(point)
+    generator = torch.Generator().manual_seed(0)
+    length = torch.finfo(torch.get_default_dtype()).eps ** (1 / 3)
+    for _ in range(_SCALING_ROUNDS if base is not None else 0):
+        rows = []
+        for probe in torch.randn(_PROBES, len(point), generator=generator, dtype=point.dtype):
+            found = objective(point + length * scale * probe.to(point.device))
+            if found is not None and base is not None and found[1].isfinite().all():
+                rows.append(scale * (found[1] - base[1]) / length)
+        if rows:
+            norms = torch.stack(rows).square().mean(0).sqrt()
+            scale = (scale / norms.sqrt()).nan_to_num(1.0).clamp(1e-30, 1)
+    return scale
 
 
 def _resolution(value: float) -> float:
     return torch.finfo(torch.get_default_dtype()).eps * max(1.0, abs(value))
 
 
-def is_stationary(objective: Objective, best: Minimum) -> bool:
-    """Whether a Newton step along the gradient would gain next to nothing."""
-    slope = float(best.gradient.norm())
+def is_stationary(objective: Objective, best: Minimum, scale: Tensor | float = 1.0) -> bool:
+    """Whether a Newton step along the gradient, in units of ``scale``, would gain nothing."""
+    slope = float((scale * best.gradient).norm())
     if slope < 1e-6:
         return True
-    direction, length = best.gradient / slope, 1e-8
+    direction, length = scale * scale * best.gradient / slope, 1e-12
     while length < 1:
         found = objective(best.point - length * direction)
         if found is None:

@@ -94,5 +94,9 @@ def every_engine(seed):
             for kind in (pyroda.ETKF, pyroda.EAKF, pyroda.LETKF, pyroda.EnKS)
         ),
         pyroda.ParticleFilter(50, seed=seed, compile=False),
+        pyroda.ParticleSmoother(50, seed=seed, compile=False),
+        pyroda.MAP(max_iterations=3, compile=False),
+        pyroda.FourDVar(max_iterations=3, compile=False),
+        pyroda.MCMCSmoother(pyroda.PCN, num_samples=3, num_chains=2, seed=seed, compile=False),
     ]
     return {type(engine).__name__: engine for engine in engines}

@@ -1,0 +1,87 @@
+"""What the engines that hold a whole path share: reading the model, and laying out results."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import pyro
+import torch
+from torch import Tensor
+
+from pyroda.engines.base import Engine, outline_of
+from pyroda.engines.driver import Tensors
+from pyroda.model import traits
+from pyroda.model.lifting import Lift
+from pyroda.model.parameters import leaf_of
+from pyroda.model.program import is_hidden
+from pyroda.model.reading import Call, read, state_space
+from pyroda.model.recording import Recording
+from pyroda.model.state_space import StateSpace
+from pyroda.results.posterior import Outline
+
+_WHY_DROPPED = "it is discrete. Use ParticleSmoother, or MCMCSmoother with IndependenceSampler."
+
+
+class PathReading:
+    """A model read once for all values of its parameters.
+
+    Attributes:
+        learnable: The values of its ``pyro.param`` sites that require grad.
+    """
+
+    def __init__(self, engine: Engine, call: Call, discrete: bool = False) -> None:
+        self._call, self._discrete = call, discrete
+        with pyro.poutine.block(), pyro.poutine.trace(param_only=True) as tracer:
+            reader = read(call, lift=Lift())
+        self._note(tracer)
+        self._lift = Lift() if reader.recording().outside_time else None
+        # With nothing to lift, the series of a plate can stay apart.
+        self.space = self._space(reader.recording()) if self._lift else self.again()
+        engine._require(self.space)
+
+    def again(self) -> StateSpace:
+        """The model at the present values of its ``pyro.param`` sites."""
+        with pyro.poutine.block(), pyro.poutine.trace(param_only=True) as tracer:
+            reader = read(self._call, lift=self._lift)
+        self._note(tracer)
+        return self._space(reader.recording())
+
+    def _note(self, tracer: pyro.poutine.trace_messenger.TraceMessenger) -> None:
+        values = {name: site["value"] for name, site in tracer.trace.nodes.items()}
+        self.learnable = {k: v for k, v in values.items() if leaf_of(v) is not None}
+
+    def _space(self, recording: Recording) -> StateSpace:
+        space = state_space(recording)
+        dropped = frozenset() if self._discrete else traits.discrete_extras(space)
+        dropped = dropped.difference(space.recording.lifted)
+        return space.without(dropped) if dropped else space
+
+    def outline(self) -> Outline:
+        outline, outside = outline_of(self.space, _WHY_DROPPED), self.space.recording.outside_time
+        notes = {name: f"'{name}' is a parameter; see posterior.parameters." for name in outside}
+        return replace(
+            outline,
+            states={k: v for k, v in outline.states.items() if k not in outside},
+            initial={k: v for k, v in outline.initial.items() if k not in outside},
+            notes=outline.notes | notes,
+        )
+
+    def parameters(self, first: Tensor) -> Tensors:
+        """The sites outside time ``(..., *shape)``, from step 0's state ``(..., B, n)``."""
+        space = self.space
+        slots = [slot for slot, _ in space.segments[0].program.outputs if not is_hidden(slot.name)]
+        outside = [slot for slot in slots if slot.name in space.recording.outside_time]
+        return {slot.name: slot.unpack(first.to(space.dtype)).clone() for slot in outside}
+
+    def by_site(self, flat: Tensor) -> Tensors:
+        """The sites in time ``(time, *shape)``, from ``(S, B, n)``."""
+        found, first = {}, self.space.first_row
+        for name, (slot, filled) in self.outline().states.items():
+            own = flat[..., slot.columns]
+            own = own if filled is None else own.where(filled.unsqueeze(1), torch.nan)
+            found[name] = slot.arrange(own[first:])
+        return found
+
+    def initial(self, flat: Tensor) -> Tensors:
+        slots = self.outline().initial.items()
+        return {name: slot.arrange(flat[0, :, slot.columns]) for name, slot in slots}
