@@ -115,9 +115,21 @@ def test_readings_that_cannot_reach_the_state_are_refused(engine):
         ("wide", "numbers or a function"),
         (ROOT, "symmetric"),
         (np.ones((5, 5)) - 0.5 * np.eye(5), "semidefinite"),
+        (lambda x: -0.1 * x, "not positive semidefinite"),
         (lambda x: x[:2], "must multiply one flat state"),
     ],
 )
 def test_bad_background_covariances(background, message):
     with pytest.raises(ValueError, match=message):
         Ring(5, 4).run(pyroda.ThreeDVar(background))
+
+
+def test_a_missing_reading_may_be_undefined():
+    def step(x, y_t):
+        x = pyro.sample("x", dist.Normal(x - 1, 1.0))
+        pyro.sample("y", dist.Normal(x.sqrt(), 1.0, validate_args=False), obs=y_t)
+        return x
+
+    y = torch.full((2,), torch.nan)
+    posterior = pyroda.ThreeDVar(1.0).run(lambda: pyroda.scan(step, standard_start("x"), y))
+    assert_close(posterior["x"].mean, [-1, -2])

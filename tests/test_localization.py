@@ -174,3 +174,22 @@ def test_moving_readings_equal_a_fixed_network_with_gaps(kind):
 def test_wrong_coordinates_are_refused(kind, states, sensors, message):
     with pytest.raises(pyroda.DataError, match=message):
         Ring(6, 4).run(kind(5, localization=pyroda.Localization(1, states, sensors)))
+
+
+@pytest.mark.parametrize("num_sensors", [4, 15])
+def test_adaptive_inflation_with_no_taper_is_the_global_one(num_sensors):
+    ring, options = Ring(6, num_sensors), {"inflation": "adaptive", "seed": 0, "compile": False}
+    local = ring.run(pyroda.LETKF(8, localization=ring.localization(math.inf), **options))
+    assert_close(local["x"].members, ring.run(pyroda.ETKF(8, **options))["x"].members)
+
+
+@pytest.mark.parametrize("compile", ["auto", False])
+@pytest.mark.parametrize("kind", LOCAL[1:])
+def test_more_exact_readings_than_the_ensemble_can_fit_fail_loudly(kind, compile, monkeypatch):
+    monkeypatch.setattr("pyroda.engines.ensemble._KERNEL_WORK", 0)
+    ring = Ring(6, 4)
+    ring.root, ring.y = np.zeros((4, 4)), np.ones((1, 4))
+    for seed in range(4):
+        engine = kind(4, localization=ring.localization(math.inf), seed=seed, compile=compile)
+        with pytest.raises(pyroda.DivergenceError, match="too precise"):
+            ring.run(engine)

@@ -152,3 +152,31 @@ def test_regularization_keeps_particles_distinct_and_the_answer_near():
 def test_unsuitable_guides_are_refused(proposal, message):
     with pytest.raises(pyroda.ModelError, match=message):
         pyroda.ParticleFilter(5, proposal=proposal).run(scalar(), Y)
+
+
+@pytest.mark.parametrize("law", [dist.LogNormal, dist.Uniform])
+def test_a_guide_that_cannot_reach_every_state_warns(law):
+    def bounded(x, y_t):
+        pyro.sample("x", law(0.0, 1.0))
+
+    with pytest.warns(pyroda.PyrodaWarning, match="has a bound"):
+        pyroda.ParticleFilter(5, proposal=bounded).run(scalar(), Y)
+
+
+def test_optimal_proposal_keeps_the_gradient_of_a_discrete_site():
+    """The switch shifts only the next reading, which is then normal about it."""
+    chance, size = torch.tensor(0.3, requires_grad=True), 5000
+
+    def step(before, y_t):
+        pyro.sample("y", dist.Normal(before, 1.0), obs=y_t)
+        return pyro.sample("switch", dist.Bernoulli(chance))
+
+    def slope(posterior):
+        return torch.autograd.grad(posterior.log_likelihood, chance)[0]
+
+    def model(y):
+        return pyroda.scan(step, lambda: torch.zeros(()), y)
+
+    off, on = stats.norm.pdf(2.0, [0, 1])
+    runs = particle_runs(model, torch.tensor([0.0, 2.0]), size, proposal="optimal")
+    runs.check(slope, (on - off) / (0.3 * on + 0.7 * off))

@@ -52,7 +52,7 @@ class _EnsembleFilter(RecursiveFilter):
     _failure_advice = (
         "the ensemble overflowed or collapsed, or the readings are too precise for it to fit "
         "them all. Check the model's stability and time step, give the readings more noise, or "
-        "try more members"
+        "try more members or EAKF"
     )
     _adapts_locally = False
     _analyses_every_step = False

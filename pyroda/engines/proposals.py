@@ -15,14 +15,16 @@ from pyro.poutine.runtime import get_plates
 from torch import Tensor
 
 from pyroda.engines.driver import Tensors
-from pyroda.errors import ModelError
+from pyroda.errors import ModelError, warn
 from pyroda.layout import join
 from pyroda.model.inputs import flatten, refill
+from pyroda.model.laws import support_of
 from pyroda.model.program import Program, is_hidden
 from pyroda.model.reading import read, state_space
 from pyroda.model.scan import scan
 from pyroda.model.state_space import StateSpace
 from pyroda.model.step import Step
+from pyroda.model.structure import Site
 from pyroda.ops import ensemble
 from pyroda.ops.linalg import jacobian
 from pyroda.ops.weights import only_gradient
@@ -83,6 +85,12 @@ class Guide:
                 raise ModelError(
                     f"Site '{name}' is discrete in only one of the guide and the step."
                 )
+            if _bounds(site) - _bounds(modelled[name]):
+                warn(
+                    f"The guide's site '{name}' is {site.law.title}, which has a bound that the "
+                    f"step's {modelled[name].law.title} lacks. The results are wrong if the "
+                    "posterior reaches beyond it."
+                )
         if not self.sites:
             raise ModelError(
                 "The guide draws nothing. It must pyro.sample the step's latent sites."
@@ -113,6 +121,16 @@ class Guide:
         moved, log_prior = step.placed(state, values, noise)
         # A draw without a gradient stays put when the guide changes, so its density is constant.
         return moved, log_prior - smooth - rough + only_gradient(rough)
+
+
+def _bounds(site: Site) -> set[str]:
+    """On which sides the support of a continuous site ends."""
+    if site.law.gaussian or site.law.discrete:
+        return set()
+    support = support_of(site.law.build([torch.ones(()) for _ in site.arguments]))
+    while hasattr(support, "base_constraint"):
+        support = support.base_constraint
+    return {side for side in ("lower_bound", "upper_bound") if hasattr(support, side)}
 
 
 def _as_model(guide: Callable[[Any, Any], Any], space: StateSpace) -> None:

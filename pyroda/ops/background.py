@@ -12,6 +12,8 @@ from pyroda.errors import ModelError
 from pyroda.layout import Slot
 from pyroda.ops.linalg import identity_like
 
+_SLACK = 0.1  # on the cosine between a vector and its product, which round-off can make negative
+
 
 class Background:
     """A variance, variances, a matrix, or a function that multiplies one vector."""
@@ -66,7 +68,10 @@ class Background:
                 f"The background_covariance function got shape {tuple(flat[0].shape)} and "
                 f"returned {tuple(products[0].shape)}. It must multiply one flat state."
             )
-        return torch.stack(products)[:, tensors["background places"]].reshape(rows.shape).to(rows)
+        stacked = torch.stack(products).to(flat)
+        if (torch.cosine_similarity(flat, stacked, -1) < -_SLACK).any():
+            raise ValueError("The background_covariance function is not positive semidefinite.")
+        return stacked[:, tensors["background places"]].reshape(rows.shape).to(rows)
 
 
 def _check_matrix(matrix: Tensor) -> None:

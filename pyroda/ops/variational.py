@@ -91,6 +91,7 @@ def _line_search(problem: Problem, dual: Tensor, direction: Tensor, cost: Tensor
 def _solve_dense(problem: Problem, state: Tensor) -> tuple[Tensor, Tensor]:
     """``v`` for the readings linearised at ``state``, and their forecast variance."""
     expected, sensors = jacobian(problem.predict, state)
+    sensors = torch.where(problem.present.unsqueeze(-1), sensors, 0.0)  # may be undefined there
     residual = problem.readings - expected + apply(sensors, state - problem.background)
     noise = problem.noise
     noise = square(noise) if noise.dim() > residual.dim() else noise.square().diag_embed()

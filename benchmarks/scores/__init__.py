@@ -1,0 +1,1 @@
+"""Twin experiments with published scores, one file for each."""

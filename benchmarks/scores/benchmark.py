@@ -1,0 +1,103 @@
+"""A twin experiment with published scores, and how it is run and judged."""
+
+from __future__ import annotations
+
+import itertools
+import math
+import statistics
+import warnings
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+import pyroda
+
+TOLERANCE = 0.1
+_ENGINE_SEEDS = 1000  # apart from the truths' seeds, so that no member shares the truth's noise
+
+#: Takes the model, its readings and a seed, and gives the analysis means ``(time, ...)``.
+Estimate = Callable[[Any, Tensor, int], Tensor]
+
+
+def means_of(make: Callable[[int], Any]) -> Estimate:
+    """The estimate of the engine that ``make(seed)`` gives."""
+    return lambda model, y, seed: make(seed).run(model, y)["x"].mean
+
+
+@dataclass(frozen=True)
+class Method:
+    name: str
+    published: float
+    estimate: Estimate
+
+
+@dataclass(frozen=True)
+class Result:
+    """A method's score on each seed; infinite where it diverged."""
+
+    method: Method
+    scores: list[float]
+
+    @property
+    def median(self) -> float:
+        return statistics.median(self.scores)
+
+    @property
+    def deviation(self) -> float:
+        return self.median / self.method.published - 1
+
+
+@dataclass(frozen=True)
+class Benchmark:
+    """A system and the methods that were scored on it.
+
+    Attributes:
+        reading_shape: Of one step's readings.
+        num_steps: The scored steps, which follow ``burn_in`` others.
+        score: Of the errors ``(time, ...)``.
+        ranked: Whether the methods must come in their listed order, best first, in place of each
+            lying within the tolerance.
+    """
+
+    name: str
+    model: Callable[..., Any]
+    reading_shape: tuple[int, ...]
+    burn_in: int
+    num_steps: int
+    score: Callable[[Tensor], float]
+    methods: tuple[Method, ...]
+    ranked: bool = False
+
+    def run(self, seeds: Iterable[int]) -> list[Result]:
+        """Every method on the same truths, one for each seed."""
+        template = torch.zeros(self.burn_in + self.num_steps, *self.reading_shape).double()
+        twins = {seed: pyroda.simulate(self.model, template, seed=seed) for seed in seeds}
+        return [
+            Result(method, [self._score(method, twin, seed) for seed, twin in twins.items()])
+            for method in self.methods
+        ]
+
+    def verdicts(self, results: list[Result]) -> list[bool]:
+        """Whether each result reproduces the published one."""
+        if not self.ranked:
+            return [abs(result.deviation) <= TOLERANCE for result in results]
+        medians = [0.0, *(result.median for result in results)]
+        return [better < worse < math.inf for better, worse in itertools.pairwise(medians)]
+
+    def _score(self, method: Method, twin: dict[str, Tensor], seed: int) -> float:
+        with warnings.catch_warnings():
+            # A spell of lost track is part of the score.
+            warnings.filterwarnings("ignore", ".*lost the truth|One particle holds")
+            try:
+                means = method.estimate(self.model, twin["y"], _ENGINE_SEEDS + seed)
+            except pyroda.DivergenceError:
+                return math.inf
+        return self.score((means - twin["x"])[self.burn_in :])
+
+
+def mean_rmse(errors: Tensor) -> float:
+    """The spatial RMS of errors ``(time, n)``, averaged over time."""
+    return float(errors.square().mean(-1).sqrt().mean())
