@@ -24,7 +24,7 @@ BENCHMARK = Benchmark(
     pyroda.systems.lorenz63(),
     reading_shape=(3,),
     burn_in=64,
-    num_steps=2000,
+    num_steps=5000,  # the ETKF loses track in rare spells, which a short run weighs unevenly
     score=mean_rmse,
     methods=tuple(Method(name, score, means_of(make)) for name, score, make in _ENGINES),
 )
