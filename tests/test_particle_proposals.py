@@ -163,12 +163,16 @@ def test_a_guide_that_cannot_reach_every_state_warns(law):
         pyroda.ParticleFilter(5, proposal=bounded).run(scalar(), Y)
 
 
-def test_optimal_proposal_keeps_the_gradient_of_a_discrete_site():
+@pytest.mark.parametrize(
+    "proposal", ["optimal", lambda before, y_t: pyro.sample("error", dist.Normal(0.3, 0.7))]
+)
+def test_proposals_keep_the_gradient_of_a_discrete_site(proposal):
     """The switch shifts only the next reading, which is then normal about it."""
     chance, size = torch.tensor(0.3, requires_grad=True), 5000
 
     def step(before, y_t):
-        pyro.sample("y", dist.Normal(before, 1.0), obs=y_t)
+        error = pyro.sample("error", dist.Normal(0.0, 0.6))
+        pyro.sample("y", dist.Normal(before + error, 0.8), obs=y_t)
         return pyro.sample("switch", dist.Bernoulli(chance))
 
     def slope(posterior):
@@ -178,5 +182,5 @@ def test_optimal_proposal_keeps_the_gradient_of_a_discrete_site():
         return pyroda.scan(step, lambda: torch.zeros(()), y)
 
     off, on = stats.norm.pdf(2.0, [0, 1])
-    runs = particle_runs(model, torch.tensor([0.0, 2.0]), size, proposal="optimal")
+    runs = particle_runs(model, torch.tensor([0.0, 2.0]), size, proposal=proposal)
     runs.check(slope, (on - off) / (0.3 * on + 0.7 * off))

@@ -176,7 +176,7 @@ class ParticleFilter(RecursiveFilter):
         forecast, blind_fit = step.each(blind, parents, noise)
         if self._guide is None or "guide" not in given:
             return forecast, blind_fit, forecast
-        move = partial(self._guide.propose, step, given)
+        move = partial(self._guide.propose, step, given, self._learning)
         members, ratio = step.each(move, parents, noise, given["guide"])
         # A proposal outside the model's support has no weight, whatever its readings say.
         fit = torch.where(

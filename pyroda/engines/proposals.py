@@ -107,7 +107,13 @@ class Guide:
         return {f"guide {i}": v[rows] for i, v in self.values.items() if i in self.segment.varying}
 
     def propose(
-        self, step: Step, given: Tensors, state: Tensor, noise: Tensor, own_noise: Tensor
+        self,
+        step: Step,
+        given: Tensors,
+        learning: bool,
+        state: Tensor,
+        noise: Tensor,
+        own_noise: Tensor,
     ) -> tuple[Tensor, Tensor]:
         program, slots = self.program, step.program.states.slots
         fixed = [given[f"guide {index}"] for index in program.fixed]
@@ -119,6 +125,9 @@ class Guide:
         ]
         values, smooth, rough = own.proposal(join(parts, program.states.size, state), own_noise)
         moved, log_prior = step.placed(state, values, noise)
+        if learning:  # the sites that the guide leaves to the step may need their scores too
+            scored = step._transition(state, noise, values, score=True)[1]
+            log_prior = log_prior + only_gradient(scored - log_prior)
         # A draw without a gradient stays put when the guide changes, so its density is constant.
         return moved, log_prior - smooth - rough + only_gradient(rough)
 
