@@ -34,7 +34,7 @@ def main() -> None:
     for name in options.rows or row_names():
         print(f"Measuring {name}", file=sys.stderr)
         row = load_row(name)
-        num_steps = row.num_steps // 10 if options.quick else row.num_steps
+        num_steps = max(row.num_steps // 10, 10) if options.quick else row.num_steps
         measurements = measure(
             name,
             num_steps=num_steps,
@@ -42,7 +42,8 @@ def main() -> None:
             peers=options.peers,
             keep_caches=options.keep_caches,
         )
-        lines.append(format_rows(f"{row.title}, {num_steps:,} steps", measurements))
+        title = f"{row.title}, {num_steps:,} steps" + (f", per {row.unit}" if row.unit else "")
+        lines.append(format_rows(title, measurements))
 
     print("\n".join(lines))
     print(

@@ -39,8 +39,8 @@ def time_one_call(process: subprocess.Popen, measurement: Measurement) -> None:
     reply = process.stdout.readline()
     if not reply:
         raise SystemExit(f"{measurement.name} stopped without an answer; its error is above.")
-    seconds, measurement.peak_mebibytes = json.loads(reply)
-    measurement.seconds.append(seconds)
+    seconds, work, measurement.peak_mebibytes = json.loads(reply)
+    measurement.seconds.append(seconds / work)
 
 
 def measure(

@@ -34,6 +34,8 @@ class Row:
     contestants: list[Contestant]
     # Takes the data, pyroda's answer and a peer's; raises AssertionError if they disagree.
     check: Callable[[Arrays, Arrays, Arrays], None]
+    # If calls do different amounts of work, what an answer's "work" counts; times are for one.
+    unit: str | None = None
 
 
 def row_names() -> list[str]:

@@ -11,6 +11,8 @@ HEADER = (
 
 
 def duration(seconds: float) -> str:
+    if seconds < 0.9995e-3:
+        return f"{1e6 * seconds:.3g} µs"
     return f"{seconds:.2f} s" if seconds >= 0.9995 else f"{1000 * seconds:.3g} ms"
 
 

@@ -31,8 +31,9 @@ def main(row_name: str, index: str, data_path: str, answer_path: str) -> None:
         seconds = time.perf_counter() - start
         if count == 0:
             np.savez(answer_path, **answer)
+        work = float(answer.get("work", 1))
         del answer
-        print(json.dumps([seconds, peak_mebibytes()]), file=replies, flush=True)
+        print(json.dumps([seconds, work, peak_mebibytes()]), file=replies, flush=True)
 
 
 if __name__ == "__main__":

@@ -60,7 +60,8 @@ class Sampling:
             yield iteration // self.thin if kept else None
 
     def _batched(self, kernel: Metropolis) -> Iterator[tuple[slice, int, Values]]:
-        chains = kernel._chains(self.target, self.target.start(self.num_chains), self.warmup_steps)
+        starts = self.target.start(self.num_chains, effort=self.warmup_steps // 4)
+        chains = kernel._chains(self.target, starts, self.warmup_steps)
         for draw in self._kept():
             chains.step()
             self.bar.advance(self.num_chains)
@@ -80,7 +81,7 @@ class Sampling:
         size = max(1, min(100, _BATCH_NUMBERS // max(target.size, 1)))
         for chain in range(self.num_chains):
             with torch.no_grad():
-                potential = _Potential(target, target.start(1, given())[0])
+                potential = _Potential(target, target.start(1, given(), 2 * self.warmup_steps)[0])
             kernel = potential.kernel(self.make_kernel)
             if target.size:
                 kernel.setup(self.warmup_steps)

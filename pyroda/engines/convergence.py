@@ -19,8 +19,8 @@ _FEWEST_EFFECTIVE_DRAWS = 50
 def quality(values: Tensor) -> tuple[Tensor, Tensor]:
     """Split R-hat and the effective sample size of each element of ``(chain, draw, ...)``."""
     if values.is_complex():
-        r_hat, ess = quality(torch.view_as_real(values))
-        return r_hat.amax(-1), ess.amin(-1)
+        by_part = quality(torch.view_as_real(values))
+        return by_part[0].amax(-1), by_part[1].amin(-1)
     flat, shape = values.reshape(*values.shape[:2], -1), values.shape[2:]
     if values.shape[1] < 4 or not flat.shape[-1]:
         unknown = torch.full(shape, math.nan, dtype=torch.float64, device=values.device)

@@ -52,13 +52,14 @@ class KalmanFilter(Filter):
 
     def _log_likelihoods(self, space: StateSpace) -> Tensor:
         fast = self.compile is not False
-        by_step = kalman_solver.log_likelihoods(linear_system(space), fast=fast).mT
+        by_step = kalman_solver.log_likelihoods(linear_system(space, fast), fast=fast).mT
         if (step := first_failure(by_step)) is not None:
             raise self._failure(space, by_step, step, None)
         return by_step
 
     def _infer(self, space: StateSpace) -> Findings:
-        system, fast = linear_system(space), self.compile is not False
+        fast = self.compile is not False
+        system = linear_system(space, fast)
         with Progress(self.progress, self._name, space.num_steps - space.first_row) as bar:
             findings = solve(system, self._smooth, fast)
             bar.advance(space.num_steps - space.first_row)

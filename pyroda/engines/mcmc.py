@@ -121,7 +121,7 @@ class MCMCSmoother(Engine):
         return posterior
 
     def _own_obstacle(self, space: StateSpace) -> str | None:
-        checks = [traits.noisy_readings]
+        checks: list[traits.Check] = [traits.noisy_readings]
         if self._own_form != "prior":
             checks.append(traits.continuous_states)
         if isinstance(self._example, HMC):

@@ -109,7 +109,8 @@ def laplace(objective: Objective, point: Tensor, batched: bool) -> Laplace | Non
     scale = equilibrate(objective, point)
     length = 10 * torch.finfo(torch.get_default_dtype()).eps ** (1 / 3)
     count = max(1, _BATCH_NUMBERS // max(width, 1)) if batched else 1
-    rows, slopes = [], []
+    rows: list[Tensor] = []
+    slopes = []
     for steps in (length * scale).diag().split(count) if size else ():
         (high, up, above), (low, down, below) = (
             objective.slopes(point + sign * steps, True) for sign in (1, -1)

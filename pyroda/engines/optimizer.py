@@ -106,9 +106,9 @@ class _Optimizer(Engine):
             total, found = target.evaluate(points, values)
             return total, found | {f"param {k}": v[None] for k, v in reading.learnable.items()}
 
-        def parameters(values: Tensors, lead: tuple[slice, ...] = ()) -> Tensors:
+        def parameters(values: Tensors) -> Tensors:
             fitted = {k.removeprefix("param "): v for k, v in values.items() if k != "states"}
-            return reading.parameters(values["states"][(*lead, 0)]) | fitted
+            return reading.parameters(values["states"].select(-3, 0)) | fitted
 
         def describe(values: Tensors) -> dict[str, Any]:
             states = values["states"].to(space.dtype)
@@ -133,7 +133,7 @@ class _Optimizer(Engine):
         findings.parameters = parameters(values)
         if curvature is not None:
             findings.states, findings.paths = _gaussian_path(mean, curvature)
-            roots = parameters(curvature.roots, (slice(None),))
+            roots = parameters(curvature.roots)
             diagnostics["stddev"] = {name: Laplace(roots).stddev(name) for name in roots}
         return Posterior(self._name, reading.outline(), findings)
 

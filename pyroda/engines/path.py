@@ -18,7 +18,9 @@ from pyroda.accel.loop import Loop
 from pyroda.engines.checkpoint import drive_in_spans
 from pyroda.engines.driver import Collector, Recursion, Tensors
 from pyroda.errors import DivergenceError
+from pyroda.mcmc.annealing import anneal
 from pyroda.mcmc.target import Target, pick_starts
+from pyroda.model import traits
 from pyroda.model.charts import Form
 from pyroda.model.graph import in_precision
 from pyroda.model.inputs import default_dtype
@@ -32,6 +34,7 @@ from pyroda.randomness import seeded
 
 _START_NUMBERS = 2**21
 _MOST_CANDIDATES = 256
+_ANNEALED_NUMBERS, _POPULATION = 2**19, 2048
 
 
 class PathTarget(Target):
@@ -66,7 +69,8 @@ class PathTarget(Target):
             id(s.program): own[0] for s, own in zip(space.segments, surveyed, strict=True)
         }
         self.offsets = [0, *accumulate(own.size for own, _, _ in by_step)]
-        self.center, self.spread = (torch.cat([own[i] for own in by_step]) for i in (1, 2))
+        self.center = torch.cat([center for _, center, _ in by_step])
+        self.spread = torch.cat([spread for _, _, spread in by_step])
         self.size = self.offsets[-1]
         self.depth = memory_depth(space) if form == "centered" else None
 
@@ -183,13 +187,7 @@ class PathTarget(Target):
             _Stretch(self, segment, own, readings, present)
             for segment, own in zip(self.space.segments, fixed, strict=True)
         ]
-        order = [step for segment in self.space.segments for step in segment.steps]
-
-        def in_order(parts: list[Tensor]) -> Tensor:
-            joined = torch.cat(parts)
-            if order == sorted(order):
-                return joined
-            return joined[torch.tensor(order, device=joined.device).argsort()]
+        in_order = self.space.in_order
 
         def one_path(point: Tensor) -> tuple[Tensor, ...]:
             flats = point, center, spread
@@ -208,15 +206,24 @@ class PathTarget(Target):
 
         return (), map_rows(one_path, [points])
 
-    def start(self, count: int, given: Mapping[str, Tensor] | None = None) -> Tensor:
+    def start(
+        self, count: int, given: Mapping[str, Tensor] | None = None, effort: int = 0
+    ) -> Tensor:
         """Resampled draws from the prior. For "centered", they also set the vector's units."""
         drawn = self.drawn()
-        if not given:
-            width = self.size + self.space.num_series * self.space.states.size
-            tries = max(1, min(_MOST_CANDIDATES, _START_NUMBERS // (count * max(width, 1))))
-            return self.adopt(drawn, pick_starts(drawn, count, tries))
-        points = torch.randn(count, self.size, dtype=torch.float64, device=self.device)
-        return self.adopt(drawn, drawn.run(points, keep=("own",), forced=given)[1]["own"])
+        if given:
+            points = torch.randn(count, self.size, dtype=torch.float64, device=self.device)
+            return self.adopt(drawn, drawn.run(points, keep=("own",), forced=given)[1]["own"])
+        space = self.space
+        width = max(self.size + space.num_series * space.states.size, 1)
+        cheap = traits.differentiable(space) is None  # an outside simulator may be slow
+        tries = max(1, min(_MOST_CANDIDATES if cheap else 8, _START_NUMBERS // (count * width)))
+        points = pick_starts(drawn, count, tries)
+        population = min(_POPULATION, _ANNEALED_NUMBERS // (count * width))
+        if cheap and effort >= 50 and self.form != "prior" and population >= 8 * self.size > 0:
+            others = torch.randn(count, population - 1, self.size).to(points)
+            points = anneal(drawn, torch.cat([points.unsqueeze(1), others], 1), min(effort, 240))
+        return self.adopt(drawn, points)
 
     def drawn(self) -> PathTarget:
         """A target whose standard normal vectors are draws from the prior, or roughly so."""
@@ -240,7 +247,8 @@ class PathTarget(Target):
             return self._relocate(points, found["free"])
 
     def _relocate(self, points: Tensor, free: Tensor) -> Tensor:
-        space, parts = self.space, []
+        space = self.space
+        parts: list[Tensor] = []
         state = points.new_zeros(space.num_series, len(points), space.states.size)
         for segment, row, count in space.runs():
             coordinates = self._coordinates[id(segment.program)]
@@ -280,7 +288,11 @@ class _Stretch:
         self.target, self.segment, self.fixed = target, segment, fixed
         self.coordinates: Coordinates = target._coordinates[id(segment.program)]
         self.moving = [index for index in fixed if index in segment.varying]
-        self.rows = [readings[segment.index], present[segment.index], *map(fixed.get, self.moving)]
+        self.rows = [
+            readings[segment.index],
+            present[segment.index],
+            *(fixed[i] for i in self.moving),
+        ]
 
     def before(self, states: Tensor) -> Tensor:
         index = self.segment.index

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import Any
 
 import pyro
 import torch
@@ -47,7 +48,7 @@ class PathReading:
         return self._space(reader.recording())
 
     def _note(self, tracer: pyro.poutine.trace_messenger.TraceMessenger) -> None:
-        values = {name: site["value"] for name, site in tracer.trace.nodes.items()}
+        values: dict[str, Any] = {name: site["value"] for name, site in tracer.trace.nodes.items()}
         self.learnable = {k: v for k, v in values.items() if leaf_of(v) is not None}
 
     def _space(self, recording: Recording) -> StateSpace:

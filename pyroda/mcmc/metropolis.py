@@ -121,6 +121,7 @@ class Metropolis(MCMCKernel):
     """
 
     _form: Form
+    _chain: Chains | None
 
     def __init__(self, model: Callable[..., Any]) -> None:
         if not callable(model):
@@ -190,5 +191,5 @@ class Metropolis(MCMCKernel):
 
     def cleanup(self) -> None:
         """Forget the run, so that the next chain starts afresh."""
-        self._chain: Chains | None = None
+        self._chain = None
         self._initial_params = None

@@ -39,8 +39,13 @@ class Target:
         """
         raise NotImplementedError
 
-    def start(self, count: int, given: Mapping[str, Tensor] | None = None) -> Tensor:
-        """Valid, dispersed vectors ``(count, size)``, with any ``given`` sites at those values."""
+    def start(
+        self, count: int, given: Mapping[str, Tensor] | None = None, effort: int = 0
+    ) -> Tensor:
+        """Valid, dispersed vectors ``(count, size)``, with any ``given`` sites at those values.
+
+        The search for good ones may take about ``effort`` evaluations of a batch.
+        """
         raise NotImplementedError
 
     def failure(self) -> Exception:
@@ -78,7 +83,7 @@ class ModelTarget(Target):
         totals, found = zip(*map(self._evaluate_one, points), strict=True)
         total = torch.stack(totals)
         total = torch.where(total.isfinite(), total, -math.inf)
-        some = next(filter(None, found), {}) if values else {}
+        some: Values = next(filter(None, found), {}) if values else {}
         return total, {k: torch.stack([(own or some)[k].detach() for own in found]) for k in some}
 
     def _evaluate_one(self, point: Tensor) -> tuple[Tensor, Values]:
@@ -90,7 +95,9 @@ class ModelTarget(Target):
             self._last_error = error
             return point.new_full((), -math.inf), {}
 
-    def start(self, count: int, given: Mapping[str, Tensor] | None = None) -> Tensor:
+    def start(
+        self, count: int, given: Mapping[str, Tensor] | None = None, effort: int = 0
+    ) -> Tensor:
         points = pick_starts(self, count, tries=8)
         if given:
             return torch.stack([self.parameters.locate(point, given) for point in points])

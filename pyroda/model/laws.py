@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any, Literal
 
 import pyro.distributions as dist
@@ -78,11 +79,14 @@ def both(first: Tensor | None, second: Tensor | None) -> Tensor | None:
     return first & second
 
 
-def behaves_as(fn: Any, kind: type, methods: Sequence[str] = ("log_prob", "rsample")) -> bool:
+def behaves_as(fn: Any, kind: type, methods: tuple[str, ...] = ("log_prob", "rsample")) -> bool:
     """Whether ``fn`` is a ``kind`` that overrides none of these methods."""
-    return isinstance(fn, kind) and all(
-        getattr(type(fn), method) is getattr(kind, method) for method in methods
-    )
+    return _inherits(fn.__class__, kind, methods)
+
+
+@lru_cache(maxsize=1024)
+def _inherits(own: type, kind: type, methods: tuple[str, ...]) -> bool:
+    return issubclass(own, kind) and all(getattr(own, m) is getattr(kind, m) for m in methods)
 
 
 def describe(fn: Any) -> tuple[Law, list[Tensor]]:

@@ -2,52 +2,69 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
+from pyroda.accel.replay import replayed
 from pyroda.model.linearity import linear_part
 from pyroda.model.state_space import Segment, StateSpace, map_rows
 from pyroda.model.step import Step
 from pyroda.ops.kalman import LinearSystem
 
 
-def linear_system(space: StateSpace) -> LinearSystem:
+def linear_system(space: StateSpace, fast: bool = True) -> LinearSystem:
     """Read off the system. The model must have passed the checks in ``traits``."""
-    shape = (space.num_steps, space.num_series)
-    drift = space.readings.new_zeros(*shape, space.states.size)
-    bias = space.readings.new_zeros(*shape, space.sensors.size)
-    which = torch.empty(space.num_steps, dtype=torch.long, device=space.device)
-    sets, count = [], 0
-    for segment in space.segments:
-        drift[segment.index], bias[segment.index] = space.over_rows(segment, _offsets)
-        matrices = _matrices(space, segment)
-        rows = len(matrices[0])
-        which[segment.index] = count if rows == 1 else torch.arange(count, count + rows).to(which)
-        sets.append(matrices)
+    parts = [_read_off(space, segment, fast) for segment in space.segments]
+    which, drift, bias, count = [], [], [], 0
+    for segment, (own_drift, own_bias, matrices, *_) in zip(space.segments, parts, strict=True):
+        length, rows = len(segment.steps), len(matrices)
+        which.append(torch.arange(count, count + rows, device=space.device).expand(length))
+        drift.append(own_drift.expand(length, -1, -1))
+        bias.append(own_bias.expand(length, -1, -1))
         count += rows
     mixed, observation, root = (
-        torch.cat(parts).transpose(0, 1) for parts in zip(*sets, strict=True)
+        torch.cat(matrices).transpose(0, 1) for matrices in list(zip(*parts, strict=True))[2:]
     )
     size = space.states.size
-    by_step = (drift, bias, space.readings, space.present)
+    by_step = (space.in_order(drift), space.in_order(bias), space.readings, space.present)
     return LinearSystem(
         mixed[..., :size],
         mixed[..., size:],
         observation,
         root,
-        which,
+        space.in_order(which),
         *(tensor.transpose(0, 1) for tensor in by_step),
     )
 
 
+def _read_off(space: StateSpace, segment: Segment, fast: bool) -> Sequence[Tensor]:
+    """The drift, the bias, ``[A G]``, ``H`` and the root of ``R``, each ``(rows or 1, B, ...)``."""
+    program = segment.program
+
+    def read(*fixed: Tensor) -> Sequence[Tensor]:
+        own = replace(segment, values=dict(zip(program.fixed, fixed, strict=True)))
+        return (*space.over_rows(own, _offsets), *_matrices(space, own))
+
+    fixed = [segment.values[index] for index in program.fixed]
+    key = ("linear system", segment.varying, space.num_series, space.dtype)
+    wanted = fast and space.device.type == "cpu"
+    result = replayed(read, program.cache, key, fixed) if wanted else read(*fixed)
+    if len(result[2]) > 1 and program.observed:
+        # A missing reading may have a missing operator too.
+        absent = ~space.present[segment.index].unsqueeze(-1)
+        return (*result[:3], *(torch.where(absent & p.isnan(), 0.0, p) for p in result[3:]))
+    return result
+
+
 def _offsets(step: Step) -> tuple[Tensor, Tensor]:
     state = step.readings.new_zeros(step.num_series, step.program.states.size)
-    noise = step.readings.new_zeros(step.num_series, step.program.noise_size)
-    return step.transition(state, noise), step.predict(state)
+    return step.transition(state, step.no_noise()), step.predict(state)
 
 
 def _matrices(space: StateSpace, segment: Segment) -> tuple[Tensor, ...]:
-    """``[A G]``, ``H`` and the root of ``R``, each ``(rows or 1, B, ...)``."""
     program = segment.program
     if "linear part" not in program.cache:
         graph, coefficients = linear_part(program.graph)
@@ -57,7 +74,8 @@ def _matrices(space: StateSpace, segment: Segment) -> tuple[Tensor, ...]:
         program.cache["linear part"] = graph, coefficients | scales, results & set(program.fixed)
     graph, coefficients, constant_results = program.cache["linear part"]
     size, width = space.states.size, space.states.size + space.noise_size
-    basis = torch.eye(max(width, 1), width, dtype=space.dtype, device=space.device)
+    places = torch.arange(max(width, 1), device=space.device)
+    basis = (places.unsqueeze(-1) == places[:width]).to(space.dtype)
     basis = basis.unsqueeze(1).expand(-1, space.num_series, -1)
 
     def matrices(step: Step) -> tuple[Tensor, ...]:
@@ -77,10 +95,4 @@ def _matrices(space: StateSpace, segment: Segment) -> tuple[Tensor, ...]:
             step.noise_root(),
         )
 
-    result = space.over_rows(segment, matrices, coefficients)
-    if len(result[0]) > 1 and program.observed:
-        # A missing reading may have a missing operator too.
-        absent = ~space.present[segment.index].unsqueeze(-1)
-        cleared = [torch.where(absent & part.isnan(), 0.0, part) for part in result[1:]]
-        return (result[0], *cleared)
-    return result
+    return space.over_rows(segment, matrices, coefficients)

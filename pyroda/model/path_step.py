@@ -211,8 +211,9 @@ def survey(space: StateSpace, form: Form) -> list[tuple[Coordinates, Tensor, Ten
             state = visit(space.step(segment, row), state, partial(_at_center, form, frames, state))
         shapes = {name: frame.center.shape for name, frame in frames.items()}
         own = Coordinates(form, shapes, first=not found)
-        flats = (own._flat({name: f[i] for name, f in frames.items()}, state) for i in (1, 2))
-        found.setdefault(id(segment), (own, next(flats), next(flats)))
+        center = own._flat({name: frame.center for name, frame in frames.items()}, state)
+        spread = own._flat({name: frame.spread for name, frame in frames.items()}, state)
+        found.setdefault(id(segment), (own, center, spread))
     return [found[id(segment)] for segment in space.segments]
 
 

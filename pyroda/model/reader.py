@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import gc
 import re
-from collections.abc import Callable, Collection
-from contextlib import ExitStack
+from collections.abc import Callable, Collection, Iterator
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import torch
@@ -31,6 +32,18 @@ from pyroda.model.timeline import Entry, arrange, find_parameters, number_entrie
 
 class EnoughRead(BaseException):
     """Ends a model early. It is no ``Exception``, so that the model cannot catch it."""
+
+
+@contextmanager
+def _collector_paused() -> Iterator[None]:
+    """A long tape is many small objects, which the garbage collector would scan over and over."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()
 
 
 class Reader(ScanHandler):
@@ -80,6 +93,7 @@ class Reader(ScanHandler):
     def __enter__(self) -> Reader:
         self.outer_plates, self._fixed_outside = active_plates(), fixed_names()
         self._contexts = ExitStack()
+        self._contexts.enter_context(_collector_paused())
         self._contexts.enter_context(_private.validation_off())
         self._contexts.enter_context(self.tape)
         return super().__enter__()
@@ -89,6 +103,7 @@ class Reader(ScanHandler):
         super().__exit__(*error)
         return error[0] is EnoughRead
 
+    @_collector_paused()
     def misplaced(self) -> set[str]:
         """The parameters that were taken for sites in time."""
         if self._misplaced is None:
@@ -99,7 +114,8 @@ class Reader(ScanHandler):
 
     def steps(self) -> list[list[Entry]]:
         """The sites of a plain loop, by step."""
-        entries = [entry for entry in self.entries if entry.name not in self.misplaced()]
+        misplaced = self.misplaced()
+        entries = [entry for entry in self.entries if entry.name not in misplaced]
         if not entries:
             raise ModelError(
                 "The model has no steps. Write it with pyroda.scan, or as a loop with sites named "
@@ -107,6 +123,7 @@ class Reader(ScanHandler):
             )
         return arrange(entries)
 
+    @_collector_paused()
     def recording(self) -> Recording:
         """What was read, once the model has returned."""
         self.tape.check()

@@ -106,7 +106,7 @@ class Observer:
             func = draws.shift_and_scale if law.kind == "normal" else draws.shift_and_mix
             loc = tensors[0]
             # Near the mean, so that the model meets plausible values; never twice the same.
-            value = loc.detach() + 0.1 * self._jitter(law.shape).to(loc.device, loc.dtype)
+            value = loc.detach().add(self._jitter(law.shape).to(loc), alpha=0.1)
             noise = Node(value, LATENT, label=name)
             node = Node(value, LATENT, func, None, [*arguments, noise], name)
             return self.tape.watch(value, node), noise

@@ -129,6 +129,14 @@ class StateSpace:
             found += [(steps[row], number, row, stop - row) for row, stop in pairwise(breaks)]
         return sorted(found)
 
+    def in_order(self, parts: Sequence[Tensor]) -> Tensor:
+        """A tensor over all steps, from one for each segment."""
+        joined = torch.cat(list(parts))
+        if [run[1] for run in self._runs] == list(range(len(self.segments))):
+            return joined
+        order = [step for segment in self.segments for step in segment.steps]
+        return joined[torch.tensor(order, device=joined.device).argsort()]
+
     def with_tensors(self, change: Callable[[Tensor], Tensor]) -> StateSpace:
         """The same model with each of its tensors changed."""
         space = copy.copy(self)
@@ -144,9 +152,11 @@ class StateSpace:
     def over_rows(self, segment: Segment, function: Callable[[Step], Any], uses: Any = None) -> Any:
         """``function`` of each step's model, stacked; one row if nothing that it ``uses`` varies.
 
-        The function must not look at the readings.
+        The function is given no readings.
         """
-        program, first = segment.program, self.step(segment, 0)
+        program = segment.program
+        blank = torch.zeros(self.readings.shape[1:], dtype=self.dtype, device=self.device)
+        first = Step(program, segment.fixed(0), blank, blank != 0)
         moving = [i for i in program.fixed if i in segment.varying and (uses is None or i in uses)]
         if not moving:
             result = function(first)

@@ -184,7 +184,8 @@ class Step:
         if not self.has_correlated_noise:
             return self.noise_scale().diag_embed()
         size = self.program.readings.size
-        independent = torch.ones(size, dtype=torch.bool, device=self.readings.device)
+        places = torch.arange(size, device=self.readings.device)
+        independent = places >= 0
         root = self.readings.new_zeros(())
         for site in self.program.observed:
             if site.law.kind == "correlated":
@@ -192,12 +193,12 @@ class Step:
                 factor = self.fixed[site.arguments[1]].expand(*slot.shape, width)
                 blocks = slot.pack(factor.movedim(-1, 0), self.num_series, lead=1)
                 blocks = blocks.unflatten(-1, (-1, width))
-                picker = torch.eye(blocks.shape[2], dtype=blocks.dtype, device=blocks.device)
+                picker = blocks.new_ones(blocks.shape[2]).diag_embed()
                 dense = torch.einsum("jbgi,gh->bgihj", blocks, picker)
                 dense = dense.reshape(self.num_series, slot.size, slot.size)
                 margins = (slot.start, size - slot.start - slot.size)
                 root = root + torch.nn.functional.pad(dense, margins * 2)
-                independent[slot.columns] = False
+                independent = independent & ((places < slot.start) | (places >= slot.columns.stop))
         return root + torch.where(independent, self.noise_scale(), 0.0).diag_embed()
 
     def log_likelihood(self, state: Tensor) -> Tensor:

@@ -203,6 +203,8 @@ class Tape(TorchFunctionMode):
         selectors = [] if type(index) is int else self._tainted(index)
         parts = index if isinstance(index, tuple) else (index,)
         if not selectors:
+            if type(index) is int and not self._buffers and id(value) not in self._nodes:
+                return value[index]
             if self._buffers and address(value) in self._buffers:
                 view = value[index]
                 if address(view) == address(value):
@@ -238,6 +240,9 @@ class Tape(TorchFunctionMode):
         # One by one, so that a scale does not seem to depend on the mean it is broadcast with.
         if self._any_ragged:
             self._shape_query(func, *tensors)
+        shapes = {tensor.shape for tensor in tensors}
+        if len(shapes) == 1:
+            return tensors
         shape = func(*tensors)[0].shape
         return tuple(
             [t if t.shape == shape else self.apply(Tensor.expand, t, shape) for t in tensors]
@@ -260,6 +265,8 @@ class Tape(TorchFunctionMode):
         return self.apply(func, *args, **kwargs)
 
     def _copy(self, func: Func, *args: Any, **kwargs: Any) -> Tensor:
+        if len(args) == 1 and type(args[0]) in (float, int):  # as every distribution does
+            return func(*args, **kwargs)
         name = name_of(func)
         data = args[1:] if name.startswith("new") else args
         if data and isinstance(data[0], Tensor) and name in ("as_tensor", "asarray"):
