@@ -12,6 +12,7 @@ from pyro.distributions.torch_distribution import MaskedDistribution
 from pyro.nn import PyroModule
 from pyro.poutine.runtime import _DIM_ALLOCATOR, _PYRO_STACK
 from torch import Tensor
+from torch._subclasses.fake_tensor import FakeTensor
 from torch.distributions import Distribution, MultivariateNormal
 from torch.distributions.multivariate_normal import _precision_to_scale_tril
 from torch.distributions.transforms import _InverseTransform
@@ -42,6 +43,10 @@ def validation_off() -> Iterator[bool]:
         yield previous
     finally:
         Distribution._validate_args = previous
+
+
+def is_fake(tensor: Tensor) -> bool:
+    return isinstance(tensor, FakeTensor)
 
 
 def view_base(tensor: Tensor) -> Tensor | None:

@@ -25,6 +25,8 @@ class Estimator(Engine):
         with default_dtype(precision_of_arguments(args, kwargs)):
             reader = read(bind(model, args, kwargs), lift=self._lift)
             if reader.unknown:
+                if self._lift is not None:
+                    reader.recording()  # a misspelt name in augment is the likelier cause
                 raise self._unknown_parameters(reader.unknown)
             space = self._space(reader.recording())
             return self._wrap(space, self._infer(space))

@@ -104,6 +104,7 @@ class Op(NamedTuple):
     latent: bool
 
 
+_Plan = list[tuple[int, Op, set[int]]]
 _FLOATS = (torch.float16, torch.bfloat16, torch.float32, torch.float64)
 _COMPLEX = (torch.complex64, torch.complex128)
 _CASTS = {
@@ -126,7 +127,7 @@ class Graph:
 
     def __init__(self, ops: tuple[Op, ...]) -> None:
         self.ops = ops
-        self._plans: dict[Any, list[tuple[int, Op]]] = {}
+        self._plans: dict[Any, _Plan] = {}
 
     def ancestors(self, outputs: Iterable[int], stop: Iterable[int] = ()) -> list[int]:
         """The outputs and all they depend on, in order, not looking behind ``stop``."""
@@ -146,16 +147,26 @@ class Graph:
         key = (outputs, *given)
         plan = self._plans.get(key)
         if plan is None:
-            needed = self.ancestors(outputs, given)
-            plan = self._plans[key] = [(i, self.ops[i]) for i in needed if i not in given]
+            plan = self._plans[key] = self._plan(outputs, given)
         values, casts = dict(given), _CASTS[dtype]
-        for index, (func, template, inputs, _) in plan:
+        for index, (func, template, inputs, _), spent in plan:
             assert func is not None, "a leaf was not given"
             value = call(func, template, [values[i] for i in inputs])
             if isinstance(value, Tensor) and value.dtype in casts:
                 value = value.to(casts[value.dtype])
             values[index] = value
+            for source in spent:
+                del values[source]
         return [values[index] for index in outputs]
+
+    def _plan(self, outputs: tuple[int, ...], given: Mapping[int, Any]) -> _Plan:
+        """The operations to run, each with the entries that nothing needs after it."""
+        plan, later = [], set(outputs)
+        for index in reversed(self.ancestors(outputs, given)):
+            if index not in given:
+                plan.append((index, self.ops[index], set(self.ops[index].inputs) - later))
+                later.update(self.ops[index].inputs)
+        return plan[::-1]
 
 
 class GraphBuilder:

@@ -23,7 +23,7 @@ def has_marginals(fn: Any) -> bool:
 
 def _is_elliptical(fn: Any) -> bool:
     kinds = (td.MultivariateNormal, td.LowRankMultivariateNormal, dist.MultivariateStudentT)
-    return any(behaves_as(fn, kind, ["log_prob"]) for kind in kinds)
+    return any(behaves_as(fn, kind, ("log_prob",)) for kind in kinds)
 
 
 def partly_missing_message(name: str, title: str) -> str:

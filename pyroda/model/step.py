@@ -77,10 +77,10 @@ class Step:
         return self._transition(state, noise, {}, score=True)
 
     def placed(
-        self, state: Tensor, values: Mapping[str, Tensor], noise: Tensor
+        self, state: Tensor, values: Mapping[str, Tensor], noise: Tensor, score: bool = False
     ) -> tuple[Tensor, Tensor]:
         """The next state when some latent sites take ``values``, and their log density ``(B,)``."""
-        return self._transition(state, noise, values, score=False)
+        return self._transition(state, noise, values, score)
 
     def adopted(self, parent: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
         """The state ``(B, n)`` with its sites' values kept but another parent, and the log
