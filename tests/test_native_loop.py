@@ -89,6 +89,15 @@ def test_a_constant_mask_may_change_between_calls():
         assert_agrees(step, ((start,), (rows,), constants), cache, compiled)
 
 
+def test_a_constant_index_may_change_between_calls():
+    def step(carry, row, constants):
+        return (carry[0] + row[0][constants[0]],), ()
+
+    cache, rows = {}, (torch.randn(4, 3),)
+    for index, compiled in ((1, True), (2, False), (1, True)):
+        assert_agrees(step, ((torch.zeros(()),), rows, (torch.tensor(index),)), cache, compiled)
+
+
 def test_threads_share_compiled_code():
     cache, cases = {}, [mix_arguments(300) for _ in range(8)]
     with ThreadPoolExecutor(4) as pool:
@@ -108,6 +117,7 @@ UNTRACEABLE = {
     "numpy": (lambda x: torch.from_numpy(x.numpy() * 2), "value of a tensor"),
     "rebuilt": (lambda x: torch.tensor([x[1], x[0], x[2]]), "value of a tensor"),
     "list index": (lambda x: x[..., [x.argmax(), x.argmin(), 0]], "value of a tensor"),
+    "moving index": (lambda x: x * x[x.argmax()].sign(), "value of a tensor"),
     "mask": (lambda x: x + x[x > 0].sum(), "depends on values"),
     "random": (lambda x: x + torch.randn(3), "random"),
     "captured": (lambda x: x * CAPTURED, "not an argument"),

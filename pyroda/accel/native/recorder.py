@@ -16,7 +16,7 @@ from torch.multiprocessing.reductions import StorageWeakRef
 from pyroda.accel import tracing
 from pyroda.accel.native import _private
 from pyroda.accel.native.callbacks import reinterpret, replay, written_by
-from pyroda.accel.native.expressions import C_TYPES
+from pyroda.accel.native.expressions import C_TYPES, Constant
 from pyroda.accel.native.graph import (
     Call,
     Graph,
@@ -139,7 +139,7 @@ class _Recorder(_private.DispatchMode):
         if len(self._results) > _MOST_OPERATIONS:
             raise NotCompilable(f"it has more than {_MOST_OPERATIONS:,} operations")
         if not known and result is not None and not isinstance(result, Tensor | tuple | list):
-            raise NotCompilable(_LEAK)
+            return self._pin(list(views.values()), result)
         fresh = [t for t in outputs if not any(t is target for target in written)]
         layouts = [Layout.of(tensor) for tensor in (*written, *fresh)]
         symbolic = substitute((args, kwargs), lambda t: views.get(id(t)))
@@ -159,6 +159,13 @@ class _Recorder(_private.DispatchMode):
                 self._bind(fresh[position - len(written)], view)
         if not written:
             self._seen.update(view.node for view in views.values())
+
+    def _pin(self, operands: list[View], value: Any) -> None:
+        """Accept a constant integer read into Python, as by ``x[i]``, while it keeps its value."""
+        if type(value) is not int or [(x.size, x.node.invariant) for x in operands] != [(1, True)]:
+            raise NotCompilable(_LEAK)
+        statement = f"bad |= *({{0}}) != {Constant(value, torch.int64).template}"
+        self.effects.append(Call(statement, operands, []))
 
     def _without_masks(self, indices: Sequence[Tensor | None]) -> list[View | None]:
         """The indices, with masks that hold for a whole block turned into positions."""
