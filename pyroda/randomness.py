@@ -3,15 +3,19 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import lru_cache
 from numbers import Integral
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from pyroda.devices import has_values
+
 _CPU = torch.device("cpu")
+_PIECE = 2**20  # numbers; a step with more noise takes it from several generators
 
 
 def check_seed(seed: int | None) -> int | None:
@@ -24,7 +28,10 @@ def check_seed(seed: int | None) -> int | None:
 
 def resolve_seed(seed: int | None) -> int:
     """The seed itself, or a fresh one from torch's global generator."""
-    return int(torch.randint(2**62, (), device=_CPU)) if seed is None else seed
+    if seed is not None:
+        return seed
+    drawn = torch.randint(2**62, (), device=_CPU)
+    return int(drawn) if has_values(drawn) else 0
 
 
 @contextmanager
@@ -74,6 +81,31 @@ class NoiseStream:
 
     def steps(self, count: int, size: int) -> Tensor:
         """Noise ``(count, size)`` for ``count`` consecutive steps."""
-        if self._torch is None:
+        if self._torch is None and size <= _PIECE:
             return self.normal((count, size))
-        return torch.stack([self.normal((size,)) for _ in range(count)])
+        rows = [self.step(size)(0, size) for _ in range(count)]
+        return rows[0].unsqueeze(0) if count == 1 else torch.stack(rows)
+
+    def step(self, size: int) -> Callable[[int, int], Tensor]:
+        """The next step's noise ``(size,)``, as a function of the start and stop of any part.
+
+        A part costs about its own length, so ranks can share out a large ensemble's noise.
+        """
+        if size <= _PIECE:
+            whole = self.normal((size,))
+            return lambda start, stop: whole[start:stop]
+        key = int(self._numpy.integers(2**62))
+
+        @lru_cache(1)
+        def piece(first: int) -> Tensor:
+            stream = NoiseStream(key + first // _PIECE, self.dtype, self.device)
+            return stream.normal((min(_PIECE, size - first),))
+
+        def part(start: int, stop: int) -> Tensor:
+            result = torch.empty(stop - start, dtype=self.dtype, device=self.device)
+            for first in range(start - start % _PIECE, stop, _PIECE):
+                low, high = max(first, start), min(first + _PIECE, stop)
+                result[low - start : high - start] = piece(first)[low - first : high - first]
+            return result
+
+        return part

@@ -10,7 +10,7 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
-from pyroda.accel.native import _private
+from pyroda import _private
 from pyroda.accel.native.compilation import Draft
 from pyroda.accel.native.gradient import Differentiable, keeping_carry
 from pyroda.accel.native.policy import Ledger

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from pyroda.accel.native import _private
+from pyroda import _private
 
 Function = Callable[..., Sequence[Tensor]]
 _LARGEST_CONSTANT = 2**14  # elements; beyond that the arithmetic dominates, and memory matters

@@ -93,8 +93,8 @@ class _Span:
         for _, carry, outputs in drive(space, recursion, carry, noise, self.compile, self.steps):  # noqa: B007, B020
             collector.add(outputs)
         outputs = collector.result()
-        self.names = list(outputs)
-        return (*carry.values(), *outputs.values())
+        self.names = self.names or list(outputs)
+        return (*carry.values(), *(outputs[name] for name in self.names))
 
     def _with_tensors(
         self, swap: Callable[[Tensor], Tensor]

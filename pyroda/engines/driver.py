@@ -174,7 +174,7 @@ class Collector:
 def settings_key(engine: Any) -> Hashable:
     """The class of an engine and its plain settings."""
     plain = (bool, int, float, str, tuple, type(None))
-    unrelated = ("seed", "compile", "progress")
+    unrelated = ("seed", "compile", "progress", "checkpoint", "truncate")
     settings = vars(engine).items()
     return type(engine), *[
         (k, v) for k, v in settings if isinstance(v, plain) and k not in unrelated

@@ -36,6 +36,9 @@ class EnKF(_EnsembleFilter):
         seed: Makes runs repeat exactly.
         history: Whether to keep every step's ensemble, which quantiles and covariances need.
             "auto" keeps it if it is small, and otherwise repeats the run when it is asked for.
+        checkpoint: Whether gradients keep the ensemble only now and then, and run the steps
+            between again: True for every square root of the number of steps, or a number of steps.
+        truncate: Lets no gradient flow from one stretch of so many steps into the one before.
         compile, progress: As for every engine.
     """
 

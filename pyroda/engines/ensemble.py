@@ -10,6 +10,7 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
+from pyroda.devices import any_true
 from pyroda.engines.beliefs import Cloud
 from pyroda.engines.driver import Shapes, Tensors, no_rows
 from pyroda.engines.memory import require_memory
@@ -262,7 +263,7 @@ def _deviations(given: Any) -> Tensor | None:
         return None
     try:
         values = torch.as_tensor(given, dtype=torch.float64)
-        if (values.isfinite() & (values >= 0)).all():
+        if not any_true(~(values.isfinite() & (values >= 0))):
             return values
     except (TypeError, ValueError, RuntimeError):
         pass

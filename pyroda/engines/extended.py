@@ -31,6 +31,7 @@ class ExtendedKalmanFilter(_GaussianFilter):
         inflation: Multiplies the deviations, and so the covariance twice, after each analysis.
         history: Whether to keep every step's covariance. "auto" keeps it if it is small, and
             otherwise repeats the run when it is asked for.
+        checkpoint, truncate: As for ``EnKF``.
         compile, progress: As for every engine.
     """
 

@@ -21,7 +21,7 @@ from pyroda.engines.path import PathTarget
 from pyroda.engines.progress import Progress
 from pyroda.engines.whole_path import PathReading
 from pyroda.errors import DivergenceError, ModelError, warn
-from pyroda.model.inputs import default_dtype, precision_of_arguments
+from pyroda.model.inputs import default_dtype, device_of_arguments, precision_of_arguments
 from pyroda.model.reading import bind
 from pyroda.model.state_space import StateSpace
 from pyroda.model.validation import blame_inputs
@@ -74,7 +74,10 @@ class FourDVar(_Optimizer):
             raise ValueError("laplace=True needs a single window. For cycling, use EnKS.")
 
     def run(self, model: Model, /, *args: Any, **kwargs: Any) -> Posterior:
-        with seeded(self.seed), default_dtype(precision_of_arguments(args, kwargs)):
+        with (
+            seeded(self.seed, device_of_arguments(args, kwargs)),
+            default_dtype(precision_of_arguments(args, kwargs)),
+        ):
             reading = PathReading(self, bind(model, args, kwargs))
             space = reading.space
             windows = self._windows(space)

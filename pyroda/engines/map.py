@@ -22,7 +22,7 @@ from pyroda.engines.whole_path import PathReading
 from pyroda.errors import ModelError
 from pyroda.mcmc.target import ModelTarget
 from pyroda.model import traits
-from pyroda.model.inputs import default_dtype, precision_of_arguments
+from pyroda.model.inputs import default_dtype, device_of_arguments, precision_of_arguments
 from pyroda.model.path_step import memory_depth
 from pyroda.model.reading import Call, bind
 from pyroda.ops.minimize import Minimum, minimize
@@ -67,7 +67,10 @@ class MAP(_Optimizer):
 
     def run(self, model: Model, /, *args: Any, **kwargs: Any) -> Posterior:
         call = bind(model, args, kwargs)
-        with seeded(self.seed), default_dtype(precision_of_arguments(args, kwargs)):
+        with (
+            seeded(self.seed, device_of_arguments(args, kwargs)),
+            default_dtype(precision_of_arguments(args, kwargs)),
+        ):
             if self.marginalize is not None:
                 with warnings_once():
                     return self._run_marginal(self.marginalize, call)

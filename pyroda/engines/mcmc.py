@@ -30,7 +30,7 @@ from pyroda.mcmc.metropolis import Metropolis
 from pyroda.mcmc.target import ModelTarget, Target
 from pyroda.model import traits
 from pyroda.model.charts import Form
-from pyroda.model.inputs import default_dtype, precision_of_arguments
+from pyroda.model.inputs import default_dtype, device_of_arguments, precision_of_arguments
 from pyroda.model.reading import Call, bind, numbered_parameters, read
 from pyroda.model.state_space import StateSpace
 from pyroda.options import Switch, check_count, check_switch
@@ -107,7 +107,7 @@ class MCMCSmoother(Engine):
         seed = getattr(self.marginalize, "seed", None) if self.seed is None else self.seed
         total = self.num_chains * (self.warmup_steps + self.num_samples * self.thin)
         with (
-            seeded(seed),
+            seeded(seed, device_of_arguments(args, kwargs)),
             default_dtype(precision_of_arguments(args, kwargs)),
             Progress(self.progress, self._name, total) as bar,
             pyro.poutine.block(),

@@ -15,6 +15,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from pyroda.devices import any_true
 from pyroda.engines import proposals
 from pyroda.engines.beliefs import Cloud
 from pyroda.engines.driver import Shapes, Tensors, no_rows
@@ -49,7 +50,7 @@ class ParticleFilter(RecursiveFilter):
             particles.
         regularization: Jitters the copies that resampling makes, for dynamics with little or no
             noise, by this multiple of Scott's kernel bandwidth.
-        seed, history, compile, progress: As for ``EnKF``.
+        seed, history, checkpoint, truncate, compile, progress: As for ``EnKF``.
     """
 
     _requirements: tuple[traits.Check, ...] = (traits.noisy_readings,)
@@ -57,6 +58,7 @@ class ParticleFilter(RecursiveFilter):
         "all particle weights are zero, or the particles overflowed. The reading may be "
         "impossible under the model; check it, widen the observation noise, or use more particles"
     )
+    _first_order_only = True  # a score term is right to first order
     _guide: proposals.Guide | None = None
 
     def __init__(
@@ -99,7 +101,7 @@ class ParticleFilter(RecursiveFilter):
         self._noisy = traits.noisy_readings(space) is None
         if callable(self.proposal):
             self._guide = proposals.Guide(self.proposal, space)
-            self._has_gaps = not bool(space.present[1:].all())
+            self._has_gaps = any_true(~space.present[1:])
             self._guide_key = (self._guide.program, self._guide.segment.varying)
             self._learning |= self._guide.requires_grad
 

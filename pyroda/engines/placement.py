@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from pyroda.devices import any_true, has_values
 from pyroda.engines.driver import Tensors
 from pyroda.engines.memory import require_memory
 from pyroda.engines.ordering import slots_as_written
@@ -50,8 +51,10 @@ class Placement:
         self.sensors = _gather(placed, space.sensors.size, rank)
         if len(self.sensors) > 1 and space.first_row:
             self.sensors = np.concatenate([np.full_like(self.sensors[:1], np.nan), self.sensors])
-        unplaced = torch.from_numpy(np.isnan(self.sensors).any(-1))
-        if unplaced.any() and (lost := space.present.any(1).cpu() & unplaced).any():
+        unplaced = np.isnan(self.sensors).any(-1)
+        if unplaced.any() and any_true(
+            lost := space.present.any(1).cpu() & torch.from_numpy(unplaced)
+        ):
             step, column = lost.nonzero()[0].tolist()
             raise DataError(f"obs_coords is NaN for reading {column} at {space.where(step)}.")
 
@@ -70,10 +73,11 @@ class Placement:
             return {}
         space, cache = self.space, self.localization._cache
         key = (build, space.device, *slots_as_written(space), *space.sensors.slots.values())
-        if key not in cache:
-            cache.clear()
-            cache[key] = {k: v.to(space.device) for k, v in build(self, self.sensors[0]).items()}
-        return cache[key]
+        if key in cache:
+            return cache[key]
+        cache.clear()
+        tables = {k: v.to(space.device) for k, v in build(self, self.sensors[0]).items()}
+        return cache.setdefault(key, tables) if has_values(space.readings) else tables
 
     def rows(self, build: Build, steps: slice) -> Tensors:
         """The tables for readings that move, made a block of steps at a time."""

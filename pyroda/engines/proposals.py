@@ -126,7 +126,7 @@ class Guide:
         values, smooth, rough = own.proposal(join(parts, program.states.size, state), own_noise)
         moved, log_prior = step.placed(state, values, noise)
         if learning:  # the sites that the guide leaves to the step may need their scores too
-            scored = step._transition(state, noise, values, score=True)[1]
+            scored = step.placed(state, values, noise, score=True)[1]
             log_prior = log_prior + only_gradient(scored - log_prior)
         # A draw without a gradient stays put when the guide changes, so its density is constant.
         return moved, log_prior - smooth - rough + only_gradient(rough)

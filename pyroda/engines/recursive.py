@@ -12,13 +12,14 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
+from pyroda.devices import any_true, has_values
 from pyroda.engines.beliefs import Belief, Cloud
+from pyroda.engines.checkpoint import drive_in_spans
 from pyroda.engines.driver import (
     Collector,
     Recursion,
     Shapes,
     Tensors,
-    drive,
     no_rows,
     settings_key,
 )
@@ -34,7 +35,7 @@ from pyroda.model.state_space import StateSpace
 from pyroda.model.step import Step
 from pyroda.model.validation import blame_inputs
 from pyroda.ops.linalg import first_order_only
-from pyroda.options import Switch, check_switch
+from pyroda.options import Switch, check_count, check_switch
 from pyroda.randomness import NoiseStream, resolve_seed
 from pyroda.results.posterior import Findings
 from pyroda.results.tracks import Members, SampleTrack, Track
@@ -75,8 +76,19 @@ class Recursive(Estimator):
     _first_order_only = False
     _detail_wanted: Detail
 
-    def __init__(self, *, history: Switch = "auto", **options: Any) -> None:
+    def __init__(
+        self,
+        *,
+        history: Switch = "auto",
+        checkpoint: bool | int = False,
+        truncate: int | None = None,
+        **options: Any,
+    ) -> None:
         super().__init__(**options)
+        self.checkpoint = (
+            checkpoint if isinstance(checkpoint, bool) else check_count("checkpoint", checkpoint)
+        )
+        self.truncate = None if truncate is None else check_count("truncate", truncate)
         self.history = check_switch("history", history)
         self.seed: int | None = None
 
@@ -108,13 +120,18 @@ class Recursive(Estimator):
 
     def _detail(self, space: StateSpace) -> Detail:
         size = space.num_steps * sum(tensor.numel() for tensor in self._start(space).values())
-        keep = size <= _SMALL_HISTORY if self.history == "auto" else self.history
+        keep = (
+            size <= _SMALL_HISTORY and not self.checkpoint
+            if self.history == "auto"
+            else self.history
+        )
         return "history" if keep else "moments"
 
     def _infer(self, space: StateSpace) -> Findings:
         seed = self._seed_for(space)
         record = self._record(space, self._detail(space), seed)
-        self._review(space, record)
+        if has_values(space.readings):
+            self._review(space, record)
         return self._findings(space, record, seed)
 
     def _seed_for(self, space: StateSpace) -> int:
@@ -141,14 +158,20 @@ class Recursive(Estimator):
         noise = NoiseStream(seed, space.dtype, space.device)
         collector = Collector(space.num_steps)
         progress = False if detail == "likelihood" and self.progress == "auto" else self.progress
+        spans = {"checkpoint": self.checkpoint, "truncate": self.truncate}
+        blocks = drive_in_spans(space, recursion, carry, noise, engine.compile, **spans)
         with Progress(progress, self._name, space.num_steps - space.first_row) as bar:
-            for first, _, outputs in drive(space, recursion, carry, noise, engine.compile):
+            for first, _, outputs in blocks:
                 collector.add(outputs)
-                if not outputs["healthy"].all():
-                    step = first + int(outputs["healthy"].all(-1).int().argmin())
-                    raise self._failure(space, collector, step, seed)
+                # An accelerator is left to run ahead, and is asked only at the end.
+                if space.device.type == "cpu" and any_true(~outputs["healthy"]):
+                    break
                 bar.advance(collector.filled - max(first, space.first_row))
         record = collector.result()
+        if any_true(~record["healthy"]):
+            raise self._failure(
+                space, collector, int(record["healthy"].all(-1).int().argmin()), seed
+            )
         if self._first_order_only:
             return {name: first_order_only(value, self._name) for name, value in record.items()}
         return record
@@ -209,7 +232,7 @@ class Recursive(Estimator):
             with torch.set_grad_enabled(record["mean"].requires_grad):
                 again = self._record(space, "history", seed)
             slack = 1e-3 * record["variance"].sqrt() + 1e-5 * record["mean"].abs()
-            if not ((again["mean"] - record["mean"]).abs() > slack).any():
+            if not any_true((again["mean"] - record["mean"]).abs() > slack):
                 return again
         raise UnavailableError(
             "Quantiles, covariances and members need the history of the run, which was not kept "
@@ -222,7 +245,8 @@ class RecursiveFilter(Recursive, Filter):
 
     def _log_likelihoods(self, space: StateSpace) -> Tensor:
         record = self._record(space, "likelihood", self._seed_for(space))
-        self._review(space, record)
+        if has_values(space.readings):
+            self._review(space, record)
         return record["log_likelihood"]
 
 

@@ -26,7 +26,8 @@ class UnscentedKalmanFilter(_GaussianFilter):
     Args:
         alpha, beta, kappa: The parameters of the scaled unscented transform. By default
             ``kappa`` is ``3 - d``, which matches the Gaussian's fourth moment.
-        inflation, history, compile, progress: As for ``ExtendedKalmanFilter``.
+
+    The other options are those of ``ExtendedKalmanFilter``.
     """
 
     def __init__(

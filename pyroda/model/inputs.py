@@ -101,3 +101,10 @@ def default_dtype(dtype: torch.dtype | None) -> Iterator[None]:
 
 def precision_of_arguments(args: Sequence[Any], kwargs: dict[str, Any]) -> torch.dtype | None:
     return precision_of(flatten((tuple(args), kwargs)).values())
+
+
+def device_of_arguments(args: Sequence[Any], kwargs: dict[str, Any]) -> torch.device:
+    """The accelerator that any argument is on, or the CPU."""
+    values = flatten((tuple(args), kwargs)).values()
+    devices = [value.device for value in values if isinstance(value, Tensor) and not value.is_cpu]
+    return devices[0] if devices else torch.device("cpu")

@@ -14,6 +14,7 @@ from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
 from pyroda import _private
+from pyroda.devices import any_true
 from pyroda.errors import InvalidValueError, ModelError
 from pyroda.model.handlers import active_plates, fixed_names, is_fixed
 from pyroda.model.inputs import Inputs
@@ -231,7 +232,7 @@ class Reader(ScanHandler):
             return
         with _private.unrecorded():
             for argument, constraint, value in argument_checks(msg["fn"]):
-                if not constraint.check(value).all():
+                if any_true(~constraint.check(value)):
                     raise InvalidValueError(
                         f"The {argument} of site '{msg['name']}' must satisfy {constraint}."
                     )

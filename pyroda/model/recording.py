@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from pyroda import _private
+from pyroda.devices import has_values
 from pyroda.model.graph import ROW, Node
 from pyroda.model.structure import Cut, Structure
 
@@ -83,7 +84,7 @@ def _merge(values: list[Tensor]) -> tuple[Tensor, bool]:
         return first, False
     stacked = torch.stack(values)
     # Equal values may still have different histories, which their gradients must follow.
-    if not stacked.requires_grad and bool((stacked == first).all()):
+    if not stacked.requires_grad and has_values(stacked) and bool((stacked == first).all()):
         return first, False
     return stacked, True
 
@@ -110,7 +111,7 @@ def same_constants(first: Cut, second: Cut) -> bool:
 
 
 def equal_values(one: Tensor, other: Tensor) -> bool:
-    if one is other or torch.equal(one, other):
+    if one is other or not (has_values(one) and has_values(other)) or torch.equal(one, other):
         return True
     return one.shape == other.shape and bool(
         ((one == other) | (one != one) & (other != other)).all()

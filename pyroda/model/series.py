@@ -8,6 +8,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
+from pyroda.devices import has_values
 from pyroda.errors import ModelError
 from pyroda.layout import Slot
 from pyroda.model.state_space import StateSpace
@@ -19,7 +20,7 @@ _POISONS = (math.nan, 1e6, -1e6)
 
 def check_independent(space: StateSpace) -> frozenset[str]:
     """Raise if one series affects another; return the sites that merely summarise several."""
-    if space.num_series == 1:
+    if space.num_series == 1 or not has_values(space.readings):
         return frozenset()
     mixing: set[str] = set()
     for segment in space.segments:

@@ -14,7 +14,7 @@ from torch import Tensor
 from pyroda import _private
 from pyroda.errors import DataError, InvalidValueError, ModelError
 from pyroda.model.handlers import is_fixed
-from pyroda.model.inputs import Inputs, default_dtype, precision_of_arguments
+from pyroda.model.inputs import Inputs, default_dtype, device_of_arguments, precision_of_arguments
 from pyroda.model.laws import describe, unwrap
 from pyroda.model.loop_reading import separate_initial_state
 from pyroda.model.names import is_numbered, split_names
@@ -46,8 +46,7 @@ def simulate(
         in a ``Posterior``; parameters have their own shape.
     """
     call = bind(model, args, kwargs)
-    tensors = [value for value in (*args, *kwargs.values()) if isinstance(value, Tensor)]
-    device = tensors[0].device if tensors else torch.device("cpu")
+    device = device_of_arguments(args, kwargs)
     with default_dtype(precision_of_arguments(args, kwargs)):
         with seeded(check_seed(seed), device), _private.validation_off(), _Simulator() as simulator:
             call()

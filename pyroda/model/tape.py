@@ -17,6 +17,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from pyroda import _private
+from pyroda.devices import any_true
 from pyroda.errors import ModelError
 from pyroda.model import pure
 from pyroda.model.buffers import Buffer, address
@@ -296,7 +297,7 @@ class Tape(TorchFunctionMode):
         if sys._getframe(2).f_code not in _private.COVARIANCE_FACTORING_CODE:
             return self.apply(func, matrix, **kwargs)
         # A bad covariance is reported later, once the name of its site is known.
-        singular = bool(torch.linalg.cholesky_ex(matrix).info.any())
+        singular = any_true(torch.linalg.cholesky_ex(matrix).info != 0)
         may_become_singular = matrix.shape[-1] <= 8 and bool(self._tainted(matrix))
         if singular or may_become_singular:
             return self.apply(pure.singular_covariance_root, matrix)

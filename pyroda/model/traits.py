@@ -7,6 +7,7 @@ from functools import wraps
 
 from torch import Tensor
 
+from pyroda.devices import any_true
 from pyroda.model.draws import has_noise_map
 from pyroda.model.external import run_external
 from pyroda.model.graph import Graph, Op
@@ -135,7 +136,7 @@ def dense_dynamics(space: StateSpace, first: int = 1) -> str | None:
 
 def is_degenerate(segment: Segment, site: Site) -> bool:
     scales = _known_scales(segment, site)
-    return scales is not None and bool((scales == 0).any())
+    return scales is not None and any_true(scales == 0)
 
 
 def _known_scales(segment: Segment, site: Site) -> Tensor | None:
@@ -154,7 +155,7 @@ def has_process_noise(space: StateSpace) -> bool:
         reached = set(program.graph.ancestors(kept))
         for site in program.latent:
             scale = segment.values.get(site.arguments[1]) if site.law.gaussian else None
-            if site.value in reached and (scale is None or bool(scale.any())):
+            if site.value in reached and (scale is None or any_true(scale != 0)):
                 return True
     return False
 
@@ -165,7 +166,7 @@ def independent_readings(space: StateSpace) -> str | None:
         for site in segment.program.observed:
             if site.law.kind == "correlated":
                 root = segment.rows(site.arguments[1])
-                if root.requires_grad or root.tril(-1).any():
+                if root.requires_grad or any_true(root.tril(-1) != 0):
                     return f"the observed site '{site.name}' has correlated noise"
     return None
 
@@ -203,7 +204,7 @@ def noisy_readings(space: StateSpace) -> str | None:
                 exact = continuous_states(space) is None
             elif (scale := _known_scales(segment, site)) is not None:
                 zero = site.slot.pack(scale == 0, space.num_series, lead=1)
-                exact = bool((zero & space.present[segment.index][..., site.slot.columns]).any())
+                exact = any_true(zero & space.present[segment.index][..., site.slot.columns])
             else:
                 continue
             if exact:

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from pyroda.devices import has_values
 from pyroda.errors import DataError, InvalidValueError, ModelError
 from pyroda.layout import Slot
 from pyroda.model import missing
@@ -26,6 +27,8 @@ _COVARIANCE_ADVICE = (
 
 def validate(space: StateSpace) -> None:
     """Raise for anything that is wrong whatever the latent values are."""
+    if not has_values(space.readings):
+        return
     with torch.no_grad():
         if not space.readings.sum().isfinite() and space.readings.isinf().any():
             step, _, column = space.readings.isinf().nonzero()[0].tolist()

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from pyroda.devices import any_true, is_free_to_read
 from pyroda.errors import ModelError
 from pyroda.layout import Slot
 from pyroda.ops.linalg import identity_like
@@ -28,7 +29,9 @@ class Background:
             raise ValueError(
                 f"background_covariance must be numbers or a function, not {covariance!r}."
             ) from error
-        if not self.values.isfinite().all() or (self.values.dim() < 2 and (self.values < 0).any()):
+        if any_true(~self.values.isfinite()) or (
+            self.values.dim() < 2 and any_true(self.values < 0)
+        ):
             raise ValueError("background_covariance must be finite, with no negative variance.")
 
     def tensors(self, slots: Sequence[Slot], device: torch.device) -> dict[str, Tensor]:
@@ -44,7 +47,7 @@ class Background:
             return {"background matrix": values[places][:, places]}
         if len(slots) == 1 and values.shape == slots[0].own_shape:
             values = values.reshape(-1).repeat_interleave(2 if slots[0].kind == "complex" else 1)
-        if values.shape not in ((), (size,)) or (values < 0).any():
+        if values.shape not in ((), (size,)) or any_true(values < 0):
             layout = ", ".join(f"'{slot.name}' has {slot.size}" for slot in slots)
             raise ModelError(
                 f"background_covariance has shape {tuple(self.values.shape)}, but the state has "
@@ -69,7 +72,7 @@ class Background:
                 f"returned {tuple(products[0].shape)}. It must multiply one flat state."
             )
         stacked = torch.stack(products).to(flat)
-        if (torch.cosine_similarity(flat, stacked, -1) < -_SLACK).any():
+        if is_free_to_read(flat) and (torch.cosine_similarity(flat, stacked, -1) < -_SLACK).any():
             raise ValueError("The background_covariance function is not positive semidefinite.")
         return stacked[:, tensors["background places"]].reshape(rows.shape).to(rows)
 
@@ -81,5 +84,5 @@ def _check_matrix(matrix: Tensor) -> None:
     # Wide enough for a matrix that was built in float32.
     padded = correlation + 1e-6 * len(matrix) * identity_like(matrix)
     asymmetric = (correlation - correlation.T).abs().max() > 1e-5
-    if asymmetric or (variances < 0).any() or torch.linalg.cholesky_ex(padded).info:
+    if any_true(asymmetric | (variances < 0).any() | (torch.linalg.cholesky_ex(padded).info != 0)):
         raise ValueError("background_covariance must be symmetric and positive semidefinite.")

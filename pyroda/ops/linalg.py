@@ -13,6 +13,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from pyroda.devices import any_true
+
 #: The least share of a variance that conditioning can leave and still be told from zero.
 LEAST_PIVOT = 2.0**-44
 
@@ -87,6 +89,8 @@ def triangular_root(wide: Tensor) -> Tensor:
 
 def inverse_root(gram: Tensor) -> Tensor:
     """The symmetric ``(I + gram) ** -0.5`` of a positive semidefinite ``(..., n, n)``."""
+    if not gram.is_cpu:
+        return inverse_root_by_iteration(gram)
 
     def spectrum(values: Tensor) -> tuple[Tensor, Tensor]:
         roots = (1 + values).sqrt()
@@ -97,6 +101,9 @@ def inverse_root(gram: Tensor) -> Tensor:
 
 def symmetric_root(matrix: Tensor) -> Tensor:
     """The symmetric root of a positive semidefinite ``(..., n, n)``."""
+    if not matrix.is_cpu:
+        root = cholesky(matrix)
+        return root @ _orthogonal_factor(root.mT)
 
     def spectrum(values: Tensor) -> tuple[Tensor, Tensor]:
         roots = values.sqrt()
@@ -104,6 +111,22 @@ def symmetric_root(matrix: Tensor) -> Tensor:
         return roots, torch.where(sums > 0, 1 / sums, 0.0)
 
     return _matrix_function(matrix, spectrum)
+
+
+def inverse_root_by_iteration(gram: Tensor) -> Tensor:
+    """``inverse_root`` with no eigendecomposition, which would make an accelerator wait."""
+    upper = cholesky(gram + identity_like(gram)).mT
+    return torch.linalg.solve_triangular(upper, _orthogonal_factor(upper), upper=True)
+
+
+def _orthogonal_factor(matrix: Tensor) -> Tensor:
+    """Of the polar decomposition. Higham's scaled Newton iteration needs at most nine steps."""
+    for _ in range(9):
+        inverse = torch.linalg.inv_ex(matrix).inverse.mT
+        sizes = [each.detach().square().sum((-2, -1), keepdim=True) for each in (inverse, matrix)]
+        scale = (sizes[0] / sizes[1]) ** 0.25
+        matrix = (scale * matrix + inverse / scale) / 2
+    return matrix
 
 
 def _matrix_function(matrix: Tensor, spectrum: Callable[[Tensor], tuple[Tensor, Tensor]]) -> Tensor:
@@ -142,12 +165,12 @@ def conjugate_gradient(
     size = first = (residual * direction).sum(-1, keepdim=True)
     for _ in range(min(10 * right.shape[-1] + 10, 20_000)):
         active = size > 1e-26 * first
-        if not active.any():
+        if not any_true(active):
             break
         image = multiply(direction)
         curvature = (direction * image).sum(-1, keepdim=True)
         active = active & (curvature > 0)
-        if not active.any():
+        if not any_true(active):
             break
         length = torch.where(active, size / torch.where(active, curvature, 1.0), 0.0)
         solution, residual = solution + length * direction, residual - length * image

@@ -12,9 +12,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from pyroda.devices import any_true
 from pyroda.ops.ensemble import present_noise
 from pyroda.ops.kalman import apply, square
-from pyroda.ops.linalg import conjugate_gradient, jacobian, resolved_cholesky
+from pyroda.ops.linalg import cholesky, conjugate_gradient, jacobian, resolved_cholesky
 
 Operator = Callable[[Tensor], Tensor]
 _ITERATIONS, _HALVINGS = 200, 40
@@ -56,7 +57,7 @@ def analyse(problem: Problem, *, linear: bool, dense: bool) -> Analysis:
         dual, before = _line_search(problem, dual, direction, cost), cost
         cost = _cost(problem, dual)
         converged = (distance <= 1e-20) | ((cost >= before) & (distance <= 1e-6 * (1 + cost)))
-        if (converged | ~(cost < before)).all():
+        if not any_true(~converged & (cost < before)):
             break
         target, _ = solve(problem, start + problem.multiply(dual))
     mean = start + problem.multiply(dual)
@@ -81,7 +82,7 @@ def _line_search(problem: Problem, dual: Tensor, direction: Tensor, cost: Tensor
     with torch.no_grad():
         for halvings in range(_HALVINGS):
             trial = _cost(problem, dual + 0.5**halvings * direction)
-            if ((length > 0) & ~(trial < best)).all():
+            if not any_true((length == 0) | (trial < best)):
                 break
             length = torch.where(trial < best, 0.5**halvings, length)
             best = torch.where(trial < best, trial, best)
@@ -110,7 +111,9 @@ def _solve_by_iteration(problem: Problem, state: Tensor) -> tuple[Tensor, Tensor
         own = apply(noise, apply(noise.mT, weights)) if correlated else variances * weights
         return forward(problem.multiply(backward(weights))) + own
 
-    weights = conjugate_gradient(multiply, residual, variances if (variances > 0).all() else 1.0)
+    weights = conjugate_gradient(
+        multiply, residual, torch.where((variances > 0).all(), variances, 1.0)
+    )
     return backward(weights), torch.zeros_like(residual)
 
 
@@ -128,7 +131,18 @@ def least_change(sensors: Tensor, residual: Tensor, weighed: Tensor) -> Tensor:
     """
     squares = sensors.square().sum(-1, keepdim=True)
     scales = torch.where((squares > 0) & ~weighed.unsqueeze(-1), squares, 1.0).rsqrt()
-    return apply(torch.linalg.pinv((sensors * scales).nan_to_num(0.0)), residual * scales[..., 0])
+    sensors, residual = (sensors * scales).nan_to_num(0.0), residual * scales[..., 0]
+    if sensors.is_cpu:
+        return apply(torch.linalg.pinv(sensors), residual)
+    # pinv would make an accelerator wait. A damped solve, repeated, has the same limit.
+    gram = square(sensors)
+    variances = gram.diagonal(dim1=-2, dim2=-1)
+    root = cholesky(gram + torch.where(variances > 0, 1e-9 * variances, 1.0).diag_embed())
+    increment = sensors.new_zeros(len(sensors), sensors.shape[-1])
+    for _ in range(3):
+        left = (residual - apply(sensors, increment)).unsqueeze(-1)
+        increment = increment + (sensors.mT @ torch.cholesky_solve(left, root)).squeeze(-1)
+    return increment
 
 
 def least_change_by_iteration(predict: Operator, state: Tensor, readings: Tensor) -> Tensor:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -53,14 +54,14 @@ class Marginal:
 
     def quantile(self, q: float | Sequence[float] | Tensor) -> Tensor:
         """The quantile at level ``q``. Several levels add a leading dimension."""
-        levels = torch.as_tensor(q, dtype=torch.float64)
+        levels = np.asarray(q.tolist() if isinstance(q, Tensor) else q, dtype=np.float64)
         if not ((levels >= 0) & (levels <= 1)).all():
             raise ValueError(f"Quantile levels must lie between 0 and 1, not {q}.")
         results = [
             self._shaped(self._track.quantile(level, self._slot.columns))
             for level in levels.reshape(-1).tolist()
         ]
-        return torch.stack(results).reshape(levels.shape + results[0].shape)
+        return torch.stack(results).reshape((*levels.shape, *results[0].shape))
 
     @property
     def members(self) -> Tensor:

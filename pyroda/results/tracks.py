@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from functools import cached_property
+from statistics import NormalDist
 
 import torch
 from torch import Tensor
@@ -73,7 +75,7 @@ class GaussianTrack(Track):
         return self._covariance[..., columns, columns]
 
     def quantile(self, level: float, columns: slice) -> Tensor:
-        score = float(torch.special.ndtri(torch.tensor(level, dtype=torch.float64)))
+        score = NormalDist().inv_cdf(level) if 0 < level < 1 else (level - 0.5) * math.inf
         deviation = self.variance[..., columns].sqrt()
         return self.mean[..., columns] + torch.where(deviation == 0, 0.0, score * deviation)
 

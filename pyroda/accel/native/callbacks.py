@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from pyroda.accel.native import _private
+from pyroda import _private
 from pyroda.accel.native.graph import Layout, View
 from pyroda.accel.native.nesting import leaves, substitute, tensors_in
 

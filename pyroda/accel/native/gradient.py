@@ -12,7 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from pyroda.accel.native import _private
+from pyroda import _private
 from pyroda.accel.native.compilation import Draft
 from pyroda.accel.native.program import Program, StepFailed
 from pyroda.accel.native.step import (

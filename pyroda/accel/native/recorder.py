@@ -13,8 +13,8 @@ import torch
 from torch import Tag, Tensor
 from torch.multiprocessing.reductions import StorageWeakRef
 
+from pyroda import _private
 from pyroda.accel import tracing
-from pyroda.accel.native import _private
 from pyroda.accel.native.callbacks import reinterpret, replay, written_by
 from pyroda.accel.native.expressions import C_TYPES, Constant
 from pyroda.accel.native.graph import (
@@ -96,7 +96,7 @@ class _Recorder(_private.DispatchMode):
 
     def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
-        with _private.function_modes_off():
+        with _private.unrecorded():
             written = written_by(op, args, kwargs)
             before = [Layout.of(tensor) for tensor in written]
             result = op(*args, **kwargs)
@@ -216,7 +216,7 @@ class _Recorder(_private.DispatchMode):
     def host_call(self, function: Callable[..., Any], tensors: Sequence[Tensor]) -> Any:
         tracing.active.recorder = None
         try:
-            with _private.dispatch_modes_off(), _private.function_modes_off():
+            with _private.dispatch_modes_off(), _private.unrecorded():
                 result = function(*tensors)
                 result = substitute(
                     result, lambda t: t.clone(memory_format=torch.contiguous_format)

@@ -11,7 +11,7 @@ from typing import Any
 
 import torch
 
-from pyroda.accel.native import _private
+from pyroda import _private
 from pyroda.accel.native.graph import Call, Layout, Table, View, dense
 from pyroda.accel.native.rules.movement import upper_triangle
 from pyroda.accel.native.rules.pointwise import apply
