@@ -1,0 +1,143 @@
+"""``Sharded``: an ensemble filter whose members are spread over the ranks."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import torch
+import torch.distributed as dist
+
+from pyroda.distributed.agreement import agree, describe, share
+from pyroda.distributed.cycle import Cycle
+from pyroda.distributed.group import leave, require_group
+from pyroda.engines.base import Engine, Model
+from pyroda.engines.driver import Tensors
+from pyroda.engines.enkf import EnKF
+from pyroda.engines.etkf import ETKF, LETKF
+from pyroda.engines.recursive import Outcome, Recursive
+from pyroda.errors import DivergenceError, ModelError, UnavailableError
+from pyroda.model.inputs import default_dtype, precision_of_arguments
+from pyroda.model.reading import bind, read
+from pyroda.model.state_space import StateSpace
+from pyroda.model.step import Step
+from pyroda.randomness import resolve_seed
+from pyroda.results.posterior import Findings, Posterior
+
+_NO_MEMBERS = (
+    "No rank holds the whole ensemble, so Sharded has no members, quantiles or covariances. Use "
+    "the mean and variance, or run the filter in one process."
+)
+
+
+class Sharded(Engine):
+    """Runs an ensemble filter on all ranks, none of which holds the whole ensemble.
+
+    Each rank forecasts some of the members, and then analyses one region of all of them. With
+    the same seed the result is that of the filter itself, to round-off.
+
+    Args:
+        engine: An ``LETKF``, an ``ETKF``, or an ``EnKF`` without localization.
+    """
+
+    def __init__(self, engine: ETKF | EnKF) -> None:
+        if type(engine) not in (LETKF, ETKF, EnKF):
+            raise ValueError(f"Sharded takes an LETKF, an ETKF or an EnKF, not {engine!r}.")
+        if isinstance(engine, EnKF) and engine.localization is not None:
+            raise ValueError("Sharded cannot split an EnKF with localization. Use LETKF.")
+        if engine.history is True:
+            raise ValueError(f"Sharded cannot honour history=True. {_NO_MEMBERS}")
+        if engine.compile is True:
+            raise ValueError('Sharded cannot honour compile=True. Use "auto" or False.')
+        if engine.checkpoint or engine.truncate:
+            raise ValueError("Sharded has no gradients, so cannot honour checkpoint or truncate.")
+        super().__init__(compile=engine.compile, progress=engine.progress)
+        self.engine = engine
+
+    def run(self, model: Model, /, *args: Any, **kwargs: Any) -> Posterior:
+        """Filter ``model(*args, **kwargs)``. Every rank calls it with the same model and data.
+
+        Every rank gets the whole means and variances, the likelihood and the diagnostics.
+        """
+        require_group("Sharded")
+        with default_dtype(precision_of_arguments(args, kwargs)):
+            facts: dict[str, str] | Exception
+            try:
+                space = self._read(model, args, kwargs)
+                facts = describe(self.engine, space)
+            except Exception as error:
+                facts = error
+            agree(facts)
+            seed = share(resolve_seed(self.engine.seed))[0]
+            rank = _Rank(self.engine, seed)
+            try:
+                return rank._wrap(space, rank._infer(space))
+            except BaseException:
+                # Out of step with the others, its next message could be taken for another.
+                if rank.is_midway:
+                    leave()
+                raise
+
+    def _read(self, model: Model, args: Any, kwargs: dict[str, Any]) -> StateSpace:
+        engine = self.engine
+        if engine.num_members < dist.get_world_size():
+            raise ValueError(
+                f"{dist.get_world_size()} ranks cannot share {engine.num_members} members. Use "
+                "more members or fewer ranks."
+            )
+        reader = read(bind(model, args, kwargs), lift=engine._lift)
+        if reader.unknown:
+            if engine._lift is not None:
+                reader.recording()  # names a misspelling in augment
+            raise engine._unknown_parameters(reader.unknown)
+        space = engine._space(reader.recording())
+        learned = getattr(engine.additive_inflation, "requires_grad", False)
+        if space.requires_grad or (learned and torch.is_grad_enabled()):
+            raise ModelError(
+                "Sharded has no gradients, and this run has tensors that require them. Run it "
+                "under torch.no_grad(), or train the filter itself with DistributedDataParallel."
+            )
+        return space
+
+    def __repr__(self) -> str:
+        return f"Sharded({self.engine!r})"
+
+
+class _Rank(Recursive):
+    """One run of one rank on the shared driver. Its step communicates, so is never compiled."""
+
+    def __init__(self, engine: ETKF | EnKF, seed: int) -> None:
+        progress = engine.progress if dist.get_rank() == 0 else False
+        super().__init__(history=False, compile=False, progress=progress)
+        self.engine, self.seed, self.is_midway = engine, seed, True
+        self._failure_advice = engine._failure_advice
+
+    @property
+    def _name(self) -> str:
+        return f"Sharded({self.engine._name})"
+
+    def _seed_for(self, space: StateSpace) -> int:
+        return resolve_seed(self.seed)
+
+    def _adapt(self, space: StateSpace) -> None:
+        self._cycle = Cycle(self.engine, space, self._seed_for(space))
+
+    def _start(self, space: StateSpace) -> Tensors:
+        # The driver sizes its blocks by this, and all ranks must stop after the same block.
+        most = math.ceil(self.engine.num_members / dist.get_world_size())
+        return {"members": self.engine._start(space)["members"][:, :most]}
+
+    def _advance(self, carry: Tensors, step: Step, given: Tensors) -> Outcome:
+        return self._cycle.advance(carry["members"][:, : len(self._cycle.members)], step)
+
+    def _failure(self, *args: Any, **kwargs: Any) -> DivergenceError:
+        self.is_midway = False  # every rank has the same record, and fails at the same step
+        return super()._failure(*args, **kwargs)
+
+    def _replay(self, *args: Any, **kwargs: Any) -> Tensors:
+        raise UnavailableError(_NO_MEMBERS)
+
+    def _wrap(self, space: StateSpace, findings: Findings) -> Posterior:
+        posterior = self.engine._wrap(space, findings)
+        posterior.engine = self._name
+        return posterior
