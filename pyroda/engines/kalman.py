@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from functools import cache
 
 import torch
 from torch import Tensor
 
+from pyroda.devices import any_true
 from pyroda.engines import kalman_solver
 from pyroda.engines.filter import Filter
 from pyroda.engines.memory import fits_dense_covariance
@@ -17,8 +19,9 @@ from pyroda.model.matrices import linear_system
 from pyroda.model.state_space import StateSpace
 from pyroda.model.validation import blame_inputs
 from pyroda.ops.kalman import LinearSystem, Moments
-from pyroda.options import Switch
+from pyroda.options import Switch, check_switch
 from pyroda.randomness import NoiseStream
+from pyroda.results.ending import Ending
 from pyroda.results.posterior import Findings
 from pyroda.results.tracks import DeferredTrack, GaussianTrack, Track
 
@@ -30,6 +33,8 @@ class KalmanFilter(Filter):
     as square roots in float64, so flat priors, singular noise and float32 data are safe.
 
     Args:
+        parallel: Whether to treat all steps at once, by associative scan. "auto" does so on
+            accelerators, where it is accurate; True raises a ``ModelError`` where it is not.
         compile: On the CPU, "auto" and True run the Numba kernel and False plain torch.
         progress: Whether to show a progress bar.
     """
@@ -44,7 +49,10 @@ class KalmanFilter(Filter):
     _why_dropped = "it is not linear and Gaussian. Use ParticleFilter, or transform sampled paths."
     _smooth = False
 
-    def __init__(self, *, compile: Switch = "auto", progress: Switch = "auto") -> None:
+    def __init__(
+        self, *, parallel: Switch = "auto", compile: Switch = "auto", progress: Switch = "auto"
+    ) -> None:
+        self.parallel = check_switch("parallel", parallel)
         super().__init__(compile=compile, progress=progress)
 
     def _unreportable(self, space: StateSpace) -> frozenset[str]:
@@ -52,7 +60,8 @@ class KalmanFilter(Filter):
 
     def _log_likelihoods(self, space: StateSpace) -> Tensor:
         fast = self.compile is not False
-        by_step = kalman_solver.log_likelihoods(linear_system(space, fast), fast=fast).mT
+        system = linear_system(space, fast)
+        by_step = kalman_solver.log_likelihoods(system, fast=fast, parallel=self.parallel).mT
         if (step := first_failure(by_step)) is not None:
             raise self._failure(space, by_step, step, None)
         return by_step
@@ -61,7 +70,7 @@ class KalmanFilter(Filter):
         fast = self.compile is not False
         system = linear_system(space, fast)
         with Progress(self.progress, self._name, space.num_steps - space.first_row) as bar:
-            findings = solve(system, self._smooth, fast)
+            findings = solve(system, self._smooth, fast, self.parallel, space)
             bar.advance(space.num_steps - space.first_row)
         assert findings.log_likelihoods is not None
         if (step := first_failure(findings.log_likelihoods)) is not None:
@@ -97,20 +106,44 @@ class KalmanSmoother(KalmanFilter):
 
 def first_failure(log_likelihoods: Tensor) -> int | None:
     """The first step of ``(S, B)`` that is not finite."""
-    if log_likelihoods.detach().sum().isfinite():
+    if not any_true(~log_likelihoods.detach().sum().isfinite()):
         return None
     failed = ~log_likelihoods.isfinite().all(-1)
     return int(failed.int().argmax()) if failed.any() else None
 
 
-def solve(system: LinearSystem, smooth: bool, fast: bool) -> Findings:
+@dataclass
+class SystemPaths:
+    """Draws joint paths ``(count, S, B, n)`` of a linear system, given a count and a seed."""
+
+    system: LinearSystem
+    fast: bool = True
+    parallel: Switch = "auto"
+
+    def __call__(self, count: int, seed: int) -> Tensor:
+        noise = NoiseStream(seed, torch.float64, self.system.readings.device)
+        draws = kalman_solver.sample_paths(
+            self.system, count, noise.normal, fast=self.fast, parallel=self.parallel
+        )
+        return draws.transpose(1, 2)
+
+
+def solve(
+    system: LinearSystem,
+    smooth: bool,
+    fast: bool,
+    parallel: Switch = "auto",
+    space: StateSpace | None = None,
+) -> Findings:
     """Filter or smooth a linear system. A filter often serves for its likelihood alone."""
     differentiable = torch.is_grad_enabled()
 
     @cache
     def moments(covariances: bool) -> Moments:
         with torch.set_grad_enabled(differentiable):
-            return kalman_solver.moments(system, smooth=smooth, covariances=covariances, fast=fast)
+            return kalman_solver.moments(
+                system, smooth=smooth, covariances=covariances, fast=fast, parallel=parallel
+            )
 
     def track(prefix: str) -> Track:
         def field(name: str) -> Tensor:
@@ -120,15 +153,20 @@ def solve(system: LinearSystem, smooth: bool, fast: bool) -> Findings:
             lambda: GaussianTrack(field("mean"), field("variance"), lambda: field("covariance"))
         )
 
-    def paths(count: int, seed: int) -> Tensor:
-        noise = NoiseStream(seed, torch.float64, system.readings.device)
-        return kalman_solver.sample_paths(system, count, noise.normal, fast=fast).transpose(1, 2)
+    def ending() -> Ending:
+        assert space is not None
+        last = moments(False)
+        return space.ending({"mean": last.mean[:, -1], "root": last.last_root})
 
     findings = Findings(track(""), track("predicted_"), track("reading_"))
+    findings.ending = None if space is None else ending
     if smooth:
-        findings.log_likelihoods, findings.paths = moments(False).log_likelihoods.mT, paths
+        findings.log_likelihoods = moments(False).log_likelihoods.mT
+        findings.paths = SystemPaths(system, fast, parallel)
     else:
-        findings.log_likelihoods = kalman_solver.log_likelihoods(system, fast=fast).mT
+        findings.log_likelihoods = kalman_solver.log_likelihoods(
+            system, fast=fast, parallel=parallel
+        ).mT
     return findings
 
 

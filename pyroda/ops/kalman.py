@@ -4,10 +4,13 @@ Shapes: ``B`` series, ``T`` steps, ``n`` states, ``k`` process noises, ``m`` rea
 distinct sets of matrices. Any of ``n``, ``k`` and ``m`` may be zero.
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
+
+from pyroda.devices import has_values
 
 # Every tolerance is relative, so that no answer depends on the units of a component.
 
@@ -79,6 +82,11 @@ def matrices_at(system: LinearSystem, index: int | Tensor) -> tuple[Tensor, ...]
     """``A, G, H, R`` in float64: ``(B, ., .)`` for one set, ``(B, T, ., .)`` for ``(T,)`` sets."""
     chosen = (matrix[:, index].double() for matrix in system[:4])
     return tuple(matrix.expand(len(system.drift), *matrix.shape[1:]) for matrix in chosen)
+
+
+def set_indices(system: LinearSystem) -> Iterator[int]:
+    """``which``, fetched ahead of a time loop. Without values, any set has the right shape."""
+    return iter(system.which.tolist() if has_values(system.which) else [0] * len(system.which))
 
 
 def forecast_covariances(system: LinearSystem, roots: Tensor) -> tuple[Tensor, Tensor]:

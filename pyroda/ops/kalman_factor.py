@@ -19,6 +19,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from pyroda.devices import is_free_to_read
 from pyroda.ops.kalman import (
     FLAT,
     REDUNDANT_ENTRY,
@@ -27,6 +28,7 @@ from pyroda.ops.kalman import (
     SETTLED_DIAGONAL,
     SETTLED_ROW,
 )
+from pyroda.ops.kalman_reflect import reflect_rows
 
 _TINY = torch.finfo(torch.float64).tiny
 
@@ -55,7 +57,9 @@ def is_noise_free(observation_root: Tensor) -> Tensor:
 
 
 def has_settled(new: Tensor, old: Tensor) -> bool:
-    """Whether the roots ``(B, n, n)`` of all series have stopped changing."""
+    """Whether the roots ``(B, n, n)`` of all series have stopped changing, if it is free to ask."""
+    if not is_free_to_read(new):
+        return False
     change = new - old
     diagonal = change.diagonal(dim1=-2, dim2=-1).abs()
     if not (diagonal <= SETTLED_DIAGONAL * old.diagonal(dim1=-2, dim2=-1)).all():
@@ -69,6 +73,9 @@ def triangularise(array: Tensor, tracked: int = 0) -> tuple[Tensor, Tensor]:
     basis = torch.eye(tracked, width, dtype=array.dtype, device=array.device).expand(size, -1, -1)
     if rows == 0 or size == 0:
         return array[..., :rows], basis
+    if not is_free_to_read(array):
+        reflected = reflect_rows(torch.cat([array, basis], 1), rows)
+        return reflected[:, :rows, :rows], reflected[:, rows:]
     # LAPACK's QR does not pivot, but its LU finds the order that pivoting would, in any units.
     packed, swaps, _ = torch.linalg.lu_factor_ex(array.mT)
     order = torch.lu_unpack(packed, swaps, unpack_data=False)[0].argmax(-2).unsqueeze(-2)
@@ -102,10 +109,10 @@ def _reflect(array: Tensor, magnitude: Tensor, row: int, is_reading: bool) -> No
     ratios = torch.where(live, block[:, :1] / head, 0.0)
     norm = torch.linalg.vector_norm(ratios, dim=-1, keepdim=True)
     reflector = ratios / (1 + norm)
-    reflector[..., :1] = 1.0
+    reflector[..., :1].fill_(1.0)
     block -= torch.where(live, (1 + norm) / norm, 0.0) * (block @ reflector.mT) * reflector
     block[..., :1] *= torch.where(head > 0, -1.0, 1.0)
-    block[:, :1, 1:] = 0.0
+    block[:, :1, 1:].zero_()
 
     # Maxima stand for sums, whose bounds would grow exponentially.
     mixed = (sizes * ratios.abs()).amax(-1, keepdim=True) * ratios.abs()
@@ -147,7 +154,7 @@ def _triangularise_carefully(
         by_entry = (rest.abs() <= REDUNDANT_ENTRY * magnitude[:, row, row:]).all(-1)
         by_row = _largest(rest) <= ROUND_OFF_ROW * inherited[:, row]
         redundant = suspect[:, row] & (by_entry | by_row)
-        if redundant.any():
+        if not is_free_to_read(redundant) or redundant.any():
             used[:, row] &= ~redundant
             if n:
                 # Left in the states, it would outlast the variances that it is now small beside.
@@ -158,9 +165,9 @@ def _triangularise_carefully(
                 excess = excess.where(clean & (term > 0), 0.0)
                 array[:, m:rows, row:].scatter_add_(1, state, -excess)
             # Earlier pivots only move columns to the left, so this one is still spare.
-            rest[redundant] = 0.0
-            magnitude[redundant, row] = 0.0
-            array[redundant, row, width - m + row] = 1.0
+            rest.masked_fill_(redundant.unsqueeze(-1), 0.0)
+            magnitude[:, row].masked_fill_(redundant.unsqueeze(-1), 0.0)
+            array[:, row, width - m + row].masked_fill_(redundant, 1.0)
         _reflect(array, magnitude, row, True)
     for row in range(m, rows):
         round_off = array[:, row, m:].abs() <= ROUND_OFF_ENTRY * magnitude[:, row, m:]
@@ -192,7 +199,7 @@ def factor(
     variances = states.square().sum(-1), readings.square().sum(-1)
     noise = observation_root.diagonal(dim1=-2, dim2=-1).square()
     careful = exact | ((variances[1] > FLAT * noise) & (noise > 0)).any(-1)
-    if careful.any():
+    if not is_free_to_read(careful) or careful.any():
         lower, theta, used = _triangularise_carefully(
             array, matrices, root, present, careful, tracked
         )

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from pyroda.devices import any_true, is_free_to_read
 from pyroda.ops.kalman import (
     CANCELLATION,
     MAX_REFINEMENTS,
@@ -15,11 +16,14 @@ from pyroda.ops.kalman import (
     LinearSystem,
     apply,
     matrices_at,
+    set_indices,
 )
 from pyroda.ops.kalman_factor import Factorisation, factor, has_settled, is_noise_free
 
 _LOG_ROOT_TWO_PI = 0.5 * math.log(2.0 * math.pi)
 _CHUNK_LENGTH = 1024
+#: Where asking whether to go on would stall the device, every update takes this many rounds.
+_BLIND_REFINEMENTS = 3
 
 
 class Step(NamedTuple):
@@ -65,14 +69,15 @@ def _update(
     _, _, observation, observation_root = matrices
     whitened = noise = leftover = torch.zeros_like(readings)
     pending = present.new_ones(len(present), 1)
-    for _ in range(MAX_REFINEMENTS):
+    watched = is_free_to_read(mean)
+    for _ in range(MAX_REFINEMENTS if watched else _BLIND_REFINEMENTS):
         residual = readings - (bias + apply(observation, mean)) - noise
         solved = _solve(factors.innovation_root, residual.where(present & pending, 0.0))
         leftover = solved.where(pending, leftover)
         change = solved.where(factors.used, 0.0)
         before, mean, whitened = mean, mean + apply(factors.gain, change), whitened + change
         pending = (CANCELLATION * before.abs() > mean.abs() + deviation).any(-1, keepdim=True)
-        if not pending.any():
+        if watched and not pending.any():
             break
         weights = _solve(factors.innovation_root.mT, change, upper=True)
         noise = noise + apply(observation_root, apply(observation_root.mT, weights))
@@ -98,18 +103,18 @@ def _term_sizes(
 
 def filter_steps(system: LinearSystem, tracked: int = 0) -> Iterator[Step]:
     """Filter one step at a time, keeping the first ``tracked`` rows of each Theta."""
-    size, num_steps, n = system.drift.shape
+    size, _, n = system.drift.shape
     precision = torch.finfo(system.readings.dtype)
     exact = find_exact(system)
-    any_exact = bool(exact.any())
+    any_exact = any_true(exact)
     mean = history = system.drift.new_zeros(size, n, dtype=torch.float64)
     root = mean.new_zeros(size, n, n)
     healthy, settled, index = torch.ones_like(exact), False, -1
 
-    for t in range(num_steps):
+    for t, own in enumerate(set_indices(system)):
         drift, bias, readings = (field[:, t].double() for field in system[5:8])
         present = system.present[:, t]
-        if index != (index := int(system.which[t])):
+        if index != (index := own):
             matrices, settled = matrices_at(system, index), False
         if not (settled and torch.equal(present, system.present[:, t - 1])):
             factors = factor(matrices, root, present, exact, tracked)

@@ -23,6 +23,11 @@ def _empty(system: LinearSystem, *shape: int) -> Tensor:
     return system.drift.new_empty(*system.drift.shape[:2], *shape, dtype=torch.float64)
 
 
+def _spoil(field: Tensor, failed: Tensor) -> None:
+    """Write NaN where ``failed``, which covers the leading dimensions."""
+    field.masked_fill_(failed.reshape(*failed.shape, *[1] * (field.dim() - failed.dim())), math.nan)
+
+
 def log_likelihoods(system: LinearSystem, used: Tensor | None = None) -> Tensor:
     """``(B, T)``. If given, ``used``, ``(B, T, m)``, is set for the readings that counted."""
     values = _empty(system)
@@ -75,10 +80,10 @@ def moments(
     broken = values.isnan()
     failed = broken.any(1)
     for field in (*fields, *dense):
-        field[broken] = math.nan
+        _spoil(field, broken)
     if smooth:
         for field in (*fields[:2], *dense[:1]):
-            field[failed] = math.nan
+            _spoil(field, failed)
     fields += [last_root.masked_fill(failed[:, None, None], math.nan), *dense]
     return Moments(values, *fields)
 
@@ -105,5 +110,5 @@ def sample_paths(system: LinearSystem, noise: Tensor) -> Tensor:
         earlier = paths[:, t] + carried @ state
         paths[:, t] = mean.unsqueeze(-1) + root @ state
         state = earlier
-    paths[failed] = math.nan
+    _spoil(paths, failed)
     return paths.permute(3, 0, 1, 2)

@@ -9,7 +9,8 @@ import math
 import torch
 from torch import Tensor
 
-from pyroda.ops.kalman import LinearSystem, Moments, apply, matrices_at, square
+from pyroda.devices import any_true
+from pyroda.ops.kalman import LinearSystem, Moments, apply, matrices_at, set_indices, square
 from pyroda.ops.kalman_filter import find_exact
 
 #: The relative error in a value beyond which its derivative is not trusted.
@@ -49,7 +50,7 @@ def twin_moments(
     inputs = [field.double().unbind(1) for field in system[5:8]]
     rows, kept = [], []
     for index, mask, drift, bias, readings in zip(
-        system.which.tolist(), used.unbind(1), *inputs, strict=True
+        set_indices(system), used.unbind(1), *inputs, strict=True
     ):
         transition, process_root, observation, observation_root = sets[index]
         predicted_mean = apply(transition, mean) + drift
@@ -141,6 +142,6 @@ def find_disagreement(
                 continue
             matters = matters & (cotangents[name] != 0)
         agrees = (getattr(twin, name) - reference[name]).abs() <= _AGREEMENT * size
-        if (matters & ~agrees).any():
+        if any_true(matters & ~agrees):
             return name
     return None
