@@ -1,6 +1,6 @@
 """Data assimilation for Pyro: write a state-space model once, and swap the engine in one line."""
 
-from pyroda import analysis, diagnostics, plot, systems
+from pyroda import analysis, data, diagnostics, distributed, plot, systems
 from pyroda.engines.eakf import EAKF
 from pyroda.engines.enkf import EnKF
 from pyroda.engines.enks import EnKS
@@ -30,6 +30,7 @@ from pyroda.model.names import declare
 from pyroda.model.scan import scan
 from pyroda.model.simulate import simulate
 from pyroda.results.posterior import Posterior
+from pyroda.storage.files import load
 
 __version__ = "0.1.0"
 
@@ -62,10 +63,13 @@ __all__ = [
     "UnavailableError",
     "UnscentedKalmanFilter",
     "analysis",
+    "data",
     "declare",
     "diagnostics",
+    "distributed",
     "explain",
     "external",
+    "load",
     "plot",
     "scan",
     "simulate",

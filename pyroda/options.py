@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import math
+import os
 from collections.abc import Iterable
 from numbers import Integral, Real
+from pathlib import Path
 from typing import Any, Literal
 
 Switch = bool | Literal["auto"]
@@ -48,3 +50,13 @@ def check_choice(name: str, value: Any, choices: Iterable[str]) -> str:
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"{name} must be one of {choices}, not {value!r}.")
     return value
+
+
+def check_writable(name: str, value: Any) -> Path:
+    """A file in a folder that exists, so that a long run does not find out at its first save."""
+    if not isinstance(value, str | os.PathLike):
+        raise ValueError(f"{name} must be the path of a file, not {value!r}.")
+    path = Path(value).absolute()
+    if path.is_dir() or not os.access(path.parent, os.W_OK):
+        raise ValueError(f"{name} must be a file in a folder that can be written, not '{value}'.")
+    return path

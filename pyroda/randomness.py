@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import lru_cache
 from numbers import Integral
+from typing import Any
 
 import numpy as np
 import torch
@@ -65,13 +66,31 @@ class NoiseStream:
         if device.type == "cuda" and torch.cuda.is_available():
             self._torch = torch.Generator(device).manual_seed(seed)
 
+    def state(self) -> dict[str, Any]:
+        """Where the stream is, in plain types."""
+        own: Any = self._numpy.bit_generator.state
+        state = {"sfc64": [*own["state"]["state"].tolist(), own["has_uint32"], own["uinteger"]]}
+        if self._torch is not None:
+            state["cuda"] = self._torch.get_state().tolist()
+        return state
+
+    def restore(self, state: dict[str, Any]) -> NoiseStream:
+        *words, has_half, half = state["sfc64"]
+        self._numpy.bit_generator.state = {
+            "bit_generator": "SFC64",
+            "state": {"state": np.array(words, np.uint64)},
+            "has_uint32": has_half,
+            "uinteger": half,
+        }
+        if self._torch is not None and "cuda" in state:
+            self._torch.set_state(torch.tensor(state["cuda"], dtype=torch.uint8, device=_CPU))
+        elif self._torch is not None:  # a run on the CPU is carried on here
+            self._torch.manual_seed(int(self._numpy.integers(2**62)))
+        return self
+
     def copy(self) -> NoiseStream:
         """A stream that goes on as this one will."""
-        other = NoiseStream(0, self.dtype, self.device)
-        other._numpy.bit_generator.state = self._numpy.bit_generator.state
-        if self._torch is not None and other._torch is not None:
-            other._torch.set_state(self._torch.get_state())
-        return other
+        return NoiseStream(0, self.dtype, self.device).restore(self.state())
 
     def normal(self, shape: tuple[int, ...]) -> Tensor:
         if self._torch is not None:

@@ -13,6 +13,7 @@ from pyro.distributions import Bernoulli, LogNormal, MultivariateNormal, Normal,
 import pyroda
 from pyroda import devices
 from pyroda.engines import driver
+from pyroda.engines.job import Job
 from pyroda.engines.path import PathTarget
 from pyroda.engines.whole_path import PathReading
 from pyroda.ops import linalg
@@ -128,7 +129,7 @@ def test_discrete_sites_under_the_particle_filter():
 def test_the_path_density_of_the_samplers_and_optimisers(form):
     with fake_tensors():
         y = torch.ones(4, device="cuda")
-        target = PathTarget(PathReading(pyroda.MAP(), lambda: counts(y)).space, form, "auto")
+        target = PathTarget(PathReading(pyroda.MAP(), Job(counts, (y,))).space, form, "auto")
         total, values = target.evaluate(torch.zeros(2, target.size, device="cuda"))
         assert total.is_cuda
         assert values["states"].is_cuda

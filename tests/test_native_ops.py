@@ -8,7 +8,7 @@ import torch
 import torch.nn.functional as F
 from torch import linalg
 
-from pyroda.accel.native._private import lapack_routine
+from pyroda._private import lapack_routine
 from pyroda.accel.native.emit import emit
 from pyroda.accel.native.program import Program
 from pyroda.accel.native.recorder import record

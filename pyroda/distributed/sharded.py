@@ -15,10 +15,9 @@ from pyroda.engines.base import Engine, Model
 from pyroda.engines.driver import Tensors
 from pyroda.engines.enkf import EnKF
 from pyroda.engines.etkf import ETKF, LETKF
+from pyroda.engines.job import Job
 from pyroda.engines.recursive import Outcome, Recursive
 from pyroda.errors import DivergenceError, ModelError, UnavailableError
-from pyroda.model.inputs import default_dtype, precision_of_arguments
-from pyroda.model.reading import bind, read
 from pyroda.model.state_space import StateSpace
 from pyroda.model.step import Step
 from pyroda.randomness import resolve_seed
@@ -34,7 +33,8 @@ class Sharded(Engine):
     """Runs an ensemble filter on all ranks, none of which holds the whole ensemble.
 
     Each rank forecasts some of the members, and then analyses one region of all of them. With
-    the same seed the result is that of the filter itself, to round-off.
+    the same seed the result is that of the filter itself, to round-off. Every rank calls ``run``
+    with the same model and data, and gets the whole means, variances and diagnostics.
 
     Args:
         engine: An ``LETKF``, an ``ETKF``, or an ``EnKF`` without localization.
@@ -51,46 +51,40 @@ class Sharded(Engine):
             raise ValueError('Sharded cannot honour compile=True. Use "auto" or False.')
         if engine.checkpoint or engine.truncate:
             raise ValueError("Sharded has no gradients, so cannot honour checkpoint or truncate.")
+        if engine.autosave is not None:
+            raise ValueError("Sharded cannot be resumed, so it cannot honour autosave.")
         super().__init__(compile=engine.compile, progress=engine.progress)
         self.engine = engine
 
-    def run(self, model: Model, /, *args: Any, **kwargs: Any) -> Posterior:
-        """Filter ``model(*args, **kwargs)``. Every rank calls it with the same model and data.
-
-        Every rank gets the whole means and variances, the likelihood and the diagnostics.
-        """
+    def _run(self, job: Job) -> Posterior:
         require_group("Sharded")
-        with default_dtype(precision_of_arguments(args, kwargs)):
-            facts: dict[str, str] | Exception
-            try:
-                space = self._read(model, args, kwargs)
-                facts = describe(self.engine, space)
-            except Exception as error:
-                facts = error
-            agree(facts)
-            seed = share(resolve_seed(self.engine.seed))[0]
-            rank = _Rank(self.engine, seed)
-            try:
-                return rank._wrap(space, rank._infer(space))
-            except BaseException:
-                # Out of step with the others, its next message could be taken for another.
-                if rank.is_midway:
-                    leave()
-                raise
+        facts: dict[str, str] | Exception
+        try:
+            space = self._read(job)
+            facts = describe(self.engine, space)
+        except Exception as error:
+            facts = error
+        agree(facts)
+        rank = _Rank(self.engine, share(resolve_seed(self.engine.seed))[0])
+        try:
+            return rank._wrap(space, rank._infer(space))
+        except BaseException:
+            # Out of step with the others, its next message could be taken for another.
+            if rank.is_midway:
+                leave()
+            raise
 
-    def _read(self, model: Model, args: Any, kwargs: dict[str, Any]) -> StateSpace:
+    def resume(self, posterior: Posterior, model: Model, /, *args: Any, **kwargs: Any) -> Posterior:
+        raise ModelError("Sharded keeps no ensemble, so it cannot resume. Run it on all the data.")
+
+    def _read(self, job: Job) -> StateSpace:
         engine = self.engine
         if engine.num_members < dist.get_world_size():
             raise ValueError(
                 f"{dist.get_world_size()} ranks cannot share {engine.num_members} members. Use "
                 "more members or fewer ranks."
             )
-        reader = read(bind(model, args, kwargs), lift=engine._lift)
-        if reader.unknown:
-            if engine._lift is not None:
-                reader.recording()  # names a misspelling in augment
-            raise engine._unknown_parameters(reader.unknown)
-        space = engine._space(reader.recording())
+        space = engine._read(job)
         learned = getattr(engine.additive_inflation, "requires_grad", False)
         if space.requires_grad or (learned and torch.is_grad_enabled()):
             raise ModelError(
@@ -105,6 +99,8 @@ class Sharded(Engine):
 
 class _Rank(Recursive):
     """One run of one rank on the shared driver. Its step communicates, so is never compiled."""
+
+    _responsive = False  # blocks that are sized by the clock would differ between ranks
 
     def __init__(self, engine: ETKF | EnKF, seed: int) -> None:
         progress = engine.progress if dist.get_rank() == 0 else False
@@ -138,6 +134,7 @@ class _Rank(Recursive):
         raise UnavailableError(_NO_MEMBERS)
 
     def _wrap(self, space: StateSpace, findings: Findings) -> Posterior:
+        findings.ending = None  # this rank has only some of the members
         posterior = self.engine._wrap(space, findings)
         posterior.engine = self._name
         return posterior

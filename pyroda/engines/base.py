@@ -5,7 +5,9 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
+from pyroda.engines.job import Job
 from pyroda.errors import ModelError, warn
+from pyroda.model.inputs import default_dtype
 from pyroda.model.program import is_hidden
 from pyroda.model.state_space import StateSpace
 from pyroda.model.traits import Check
@@ -39,7 +41,23 @@ class Engine:
         self._said: set[str] = set()
 
     def run(self, model: Model, /, *args: Any, **kwargs: Any) -> Posterior:
-        """Infer the states of ``model(*args, **kwargs)``."""
+        """Infer the states of ``model(*args, **kwargs)``.
+
+        Arrays, lists of numbers, and pandas and xarray objects reach the model as tensors, and
+        their labels come back on the result.
+        """
+        job = Job.of(model, args, kwargs)
+        with default_dtype(job.precision):
+            return self._run(job)
+
+    def resume(self, posterior: Posterior, model: Model, /, *args: Any, **kwargs: Any) -> Posterior:
+        """Carry on from the end of ``posterior`` with new data, as filters can."""
+        raise ModelError(
+            f"{self._name} weighs all the data together, so it cannot be resumed. Run it again on "
+            "all of them, or carry on with a filter on the model conditioned on its parameters."
+        )
+
+    def _run(self, job: Job) -> Posterior:
         raise NotImplementedError
 
     @property
@@ -86,9 +104,10 @@ def _is_auto(value: Any) -> bool:
 
 
 def outline_of(space: StateSpace, why_dropped: str = "") -> Outline:
-    initial = {slot.name: slot for slot, _ in space.segments[0].program.outputs}
+    first = [slot for slot, _ in space.segments[0].program.outputs]
+    initial = {slot.name: slot for slot in (space.handover.handed if space.handover else first)}
     dropped = space.optional - space.states.slots.keys()
-    return Outline(
+    outline = Outline(
         space.reported(),
         space.reported(sensors=True),
         {name: slot for name, slot in initial.items() if not is_hidden(name)},
@@ -99,3 +118,6 @@ def outline_of(space: StateSpace, why_dropped: str = "") -> Outline:
         {name: f"Site '{name}' was left out: {why_dropped}" for name in dropped}
         | space.recording.notes,
     )
+    if space.job is not None:
+        outline.labels = space.job.labels(outline)
+    return outline

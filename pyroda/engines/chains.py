@@ -31,6 +31,7 @@ class Sampling:
 
     Attributes:
         diagnostics: Filled in by the time that ``draws`` is exhausted.
+        done: How many chains have how many draws so far.
     """
 
     make_kernel: Callable[..., MCMCKernel]
@@ -41,6 +42,7 @@ class Sampling:
     thin: int
     bar: Progress
     diagnostics: dict[str, Any] = field(default_factory=dict)
+    done: tuple[int, int] = (0, 0)
 
     def draws(
         self, kernel: MCMCKernel, given: Callable[[], Mapping[str, Tensor]]
@@ -67,6 +69,7 @@ class Sampling:
             self.bar.advance(self.num_chains)
             if draw is not None:
                 yield slice(None), draw, chains.values
+                self.done = self.num_chains, draw + 1
         self.diagnostics |= {
             "acceptance": chains.acceptance,
             "divergences": torch.zeros_like(chains.rejected),
@@ -94,6 +97,8 @@ class Sampling:
                     if len(waiting) == size or draw + 1 == self.num_samples:
                         yield from self._recorded(chain, draw + 1 - len(waiting), waiting)
                         waiting = []
+                        if not chain or draw + 1 == self.num_samples:
+                            self.done = chain + 1, draw + 1
             reports.append(kernel.diagnostics() if target.size else {})
             rejected += potential.rejected
             kernel.cleanup()

@@ -21,6 +21,11 @@ class Draws:
     def add(self, chains: slice, draw: int, value: Tensor) -> None:
         self.values[chains, draw] = value
 
+    def trim(self, num_chains: int, num_samples: int) -> Draws:
+        """Drop what was never drawn."""
+        self.values = self.values[:num_chains, :num_samples]
+        return self
+
     def moments(self) -> tuple[Tensor, Tensor]:
         flat = self.values.flatten(0, 1)
         return flat.mean(0), flat.var(0, correction=int(len(flat) > 1))
@@ -46,6 +51,13 @@ class BatchMoments:
         shift = value - self.means[place]
         self.means[place] += shift / self.counts[place]
         self.squares[place] += shift * (value - self.means[place])
+
+    def trim(self, num_chains: int, num_samples: int) -> None:
+        """Drop the chains that were never drawn. Unfinished ones are of unknown quality."""
+        self.counts, self.means, self.squares = (
+            tensor[:num_chains] for tensor in (self.counts, self.means, self.squares)
+        )
+        self.num_samples = num_samples if num_samples == self.num_samples else 0
 
     def _pooled(self, groups: int) -> tuple[Tensor, Tensor]:
         """The means and variances of so many equal runs of batches."""

@@ -7,14 +7,20 @@ outside, in blocks.
 from __future__ import annotations
 
 import math
+import os
 from collections.abc import Callable, Hashable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cache
+from time import perf_counter
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from pyroda.accel.loop import Loop
+from pyroda.devices import is_free_to_read
 from pyroda.model.program import Program
 from pyroda.model.state_space import Segment, StateSpace
 from pyroda.model.step import Step
@@ -28,6 +34,8 @@ Advance = Callable[[Tensors, Step, Tensors], tuple[Tensors, Tensors]]
 
 _BLOCK_STEPS = 1024
 _BLOCK_NUMBERS = 2**18
+_FIRST_BLOCK, _BLOCK_SECONDS = 4, 0.5
+_PREFETCHED_NUMBERS = 2**15, 2**22
 
 
 def no_rows(_: Any) -> dict[str, Any]:
@@ -43,6 +51,7 @@ class Recursion:
         constants: Tensors that every step gets.
         rows: For a slice of the steps, tensors ``(count, ...)`` with a row for each.
         noise_shapes: The standard normal tensors that each step of a program gets.
+        responsive: Whether someone is waiting on each block, so that none may take long.
     """
 
     advance: Advance
@@ -50,6 +59,7 @@ class Recursion:
     constants: Tensors
     rows: Callable[[slice], Tensors] = no_rows
     noise_shapes: Callable[[Program], Shapes] = no_rows
+    responsive: bool = False
 
 
 def drive(
@@ -67,6 +77,7 @@ def drive(
     steps = range(space.num_steps) if steps is None else steps
     carry_size = sum(tensor.numel() for tensor in carry.values())
     runners: dict[int, _Runner] = {}
+    supply = _NoiseSupply(noise)
     for segment, first, count in space.runs(steps):
         stop = first + count
         if id(segment) not in runners:
@@ -74,13 +85,60 @@ def drive(
             wanted: Switch = "auto" if compile and len(segment.steps) == 1 else compile
             runners[id(segment)] = _Runner(space, segment, recursion, list(carry), wanted)
         runner = runners[id(segment)]
-        block = max(1, min(_BLOCK_STEPS, _BLOCK_NUMBERS // max(runner.noise_size, carry_size, 1)))
-        for row in range(first, stop, block):
-            size = min(block, stop - row)
-            drawn = noise.steps(size, runner.noise_size) if noise and runner.noise_size else None
+        pace = runner.pace
+        most = max(1, min(_BLOCK_STEPS, _BLOCK_NUMBERS // max(runner.noise_size, carry_size, 1)))
+        row, size = first, min(pace.size, most, count)
+        while row < stop:
+            following = min(pace.size, most, stop - row - size)
+            drawn = supply.take(size, following, runner.noise_size)
             remaining = min(len(segment.steps) - row, steps.stop - segment.steps[row]) - size
-            carry, outputs = runner.run(carry, row, size, drawn, remaining)
+            with pace.timing(size):
+                carry, outputs = runner.run(carry, row, size, drawn, remaining)
             yield segment.steps[row], carry, outputs
+            row, size = row + size, following
+
+
+class _Pace:
+    """Keeps blocks short in time, so that a slow run can show progress, save and be stopped."""
+
+    def __init__(self, responsive: bool) -> None:
+        self.responsive, self.size = responsive, _FIRST_BLOCK if responsive else _BLOCK_STEPS
+
+    @contextmanager
+    def timing(self, count: int) -> Iterator[None]:
+        start = perf_counter()
+        yield
+        if self.responsive:
+            self.size = max(1, int(count * _BLOCK_SECONDS / (perf_counter() - start + 1e-6)))
+
+
+class _NoiseSupply:
+    """Draws the next block's noise on a second thread while this block runs."""
+
+    def __init__(self, noise: NoiseStream | None) -> None:
+        self.noise = noise
+        self._next: Future[tuple[Tensor, NoiseStream]] | None = None
+
+    def take(self, count: int, following: int, size: int) -> Tensor | None:
+        noise = self.noise
+        if noise is None or not size:
+            return None
+        if self._next is None:
+            drawn = noise.steps(count, size)
+        else:  # the stream itself stays at the end of this block, where a run may be saved
+            (drawn, twin), self._next = self._next.result(), None
+            noise.restore(twin.state())
+        worthwhile = _PREFETCHED_NUMBERS[0] <= following * size <= _PREFETCHED_NUMBERS[1]
+        if worthwhile and torch.get_num_threads() > 1 and is_free_to_read(drawn):
+            twin = noise.copy()
+            self._next = _worker(os.getpid()).submit(lambda: (twin.steps(following, size), twin))
+        return drawn
+
+
+@cache
+def _worker(process: int) -> ThreadPoolExecutor:
+    """One for each process, as threads do not survive a fork."""
+    return ThreadPoolExecutor(1, "pyroda-noise")
 
 
 class _Runner:
@@ -101,6 +159,7 @@ class _Runner:
         self.moving = tuple([index for index in program.fixed if index in segment.varying])
         self.still = [index for index in program.fixed if index not in segment.varying]
         self.constants = [segment.values[i] for i in self.still] + [*recursion.constants.values()]
+        self.pace = _Pace(recursion.responsive)
         self._loop: Loop | None = None
 
     def run(
@@ -174,7 +233,15 @@ class Collector:
 def settings_key(engine: Any) -> Hashable:
     """The class of an engine and its plain settings."""
     plain = (bool, int, float, str, tuple, type(None))
-    unrelated = ("seed", "compile", "progress", "checkpoint", "truncate")
+    unrelated = (
+        "seed",
+        "compile",
+        "progress",
+        "checkpoint",
+        "truncate",
+        "autosave",
+        "autosave_seconds",
+    )
     settings = vars(engine).items()
     return type(engine), *[
         (k, v) for k, v in settings if isinstance(v, plain) and k not in unrelated

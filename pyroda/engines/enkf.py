@@ -39,6 +39,8 @@ class EnKF(_EnsembleFilter):
         checkpoint: Whether gradients keep the ensemble only now and then, and run the steps
             between again: True for every square root of the number of steps, or a number of steps.
         truncate: Lets no gradient flow from one stretch of so many steps into the one before.
+        autosave: A file to which the results so far are saved as the run goes, and at its end.
+        autosave_seconds: The time between saves.
         compile, progress: As for every engine.
     """
 

@@ -5,7 +5,6 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -18,7 +17,7 @@ from pyroda.ops import ensemble
 from pyroda.ops import weights as weighted
 from pyroda.options import check_count
 from pyroda.results.posterior import Findings
-from pyroda.results.tracks import SampleTrack
+from pyroda.results.tracks import MemberPaths, SampleTrack
 
 
 class EnKS(ETKF):
@@ -55,14 +54,10 @@ class EnKS(ETKF):
             pairs = zip(steps, members, strict=True)
             members = torch.stack([step.each(step.constrain, own) for step, own in pairs])
 
-        def paths(count: int, seed: int) -> Tensor:
-            order = np.random.default_rng(seed).permutation(self.num_members)
-            return members.movedim(2, 0)[torch.from_numpy(np.resize(order, count))]
-
         states = SampleTrack(*weighted.moments(members), lambda: (members, None))
         joint = self.lag is None or self.lag >= space.num_steps - 1
         filtered = self._filtered(space, record, seed)
-        return replace(filtered, states=states, paths=paths if joint else None)
+        return replace(filtered, states=states, paths=MemberPaths(states) if joint else None)
 
     def _smooth(self, space: StateSpace, record: Tensors) -> Tensor:
         """The smoothed members ``(S, B, N, n)``."""

@@ -2,34 +2,93 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from pyroda.engines.base import Engine, Model, outline_of
+from pyroda.engines.forecasting import forecast
+from pyroda.engines.job import Job
 from pyroda.errors import ModelError
-from pyroda.model.inputs import default_dtype, precision_of_arguments
+from pyroda.model.inputs import default_dtype
 from pyroda.model.lifting import Lift
-from pyroda.model.reading import bind, read, state_space
+from pyroda.model.reading import read, state_space
 from pyroda.model.recording import Recording
+from pyroda.model.resuming import obstacle_to_resuming
 from pyroda.model.state_space import StateSpace
+from pyroda.results.ending import Ending
 from pyroda.results.posterior import Findings, Posterior
 
 
 class Estimator(Engine):
-    """An engine that supplies ``_infer``."""
+    """An engine that supplies ``_infer``, starting from ``space.handover`` if there is one."""
 
     _why_dropped = ""
     _lift: Lift | None = None
 
-    def run(self, model: Model, /, *args: Any, **kwargs: Any) -> Posterior:
-        """Infer the states of ``model(*args, **kwargs)``, whose parameters must be known."""
-        with default_dtype(precision_of_arguments(args, kwargs)):
-            reader = read(bind(model, args, kwargs), lift=self._lift)
-            if reader.unknown:
-                if self._lift is not None:
-                    reader.recording()  # a misspelt name in augment is the likelier cause
-                raise self._unknown_parameters(reader.unknown)
-            space = self._space(reader.recording())
+    def _run(self, job: Job) -> Posterior:
+        space = self._read(job)
+        return self._wrap(space, self._infer(space))
+
+    def resume(self, posterior: Posterior, model: Model, /, *args: Any, **kwargs: Any) -> Posterior:
+        """Carry on from the end of ``posterior``, calling the model with the new data alone.
+
+        The result has the new rows only, as one unbroken run would have given them, and its
+        ``initial`` is the state handed over. No gradient flows back into the earlier run.
+        """
+        if not isinstance(posterior, Posterior):
+            raise ValueError(
+                "resume(posterior, model, *new_args) takes the earlier result first, not a "
+                f"{type(posterior).__name__}."
+            )
+        if posterior._findings.ending is None:
+            raise ModelError(
+                f"This result of {posterior.engine} holds no last state to carry on from. Resume "
+                "the result of a filter, or run the model again on all the data."
+            )
+        job = replace(Job.of(model, args, kwargs), previous=posterior._labels)
+        with default_dtype(job.precision):
+            space, ending = self._read(job), posterior._findings.ending()
+            obstacle = obstacle_to_resuming(model, job.args, job.kwargs, space.recording)
+            if obstacle := obstacle or self._obstacle_to_taking_over(space, ending):
+                raise ModelError(f"{self._name} cannot resume this model exactly: {obstacle}.")
+            space.handover = ending
             return self._wrap(space, self._infer(space))
+
+    def _obstacle_to_taking_over(self, space: StateSpace, ending: Ending) -> str | None:
+        if not space.fits_after(ending):
+            before, now = (
+                {slot.name: slot.shape for slot in slots}
+                for slots in (
+                    ending.handed,
+                    [slot for slot, _ in space.segments[0].program.outputs],
+                )
+            )
+            return (
+                f"the earlier run ended with {before}, and this one starts with {now}. Use the "
+                "same model, and let init give the state the shape and dtype that step does"
+            )
+        found = {name: tuple(value.shape) for name, value in ending.carry.items()}
+        if found != (wanted := self._carry_shapes(space)):
+            return (
+                f"the earlier run left {found}, and this engine needs {wanted}. Use the same kind "
+                "of engine, with as many members"
+            )
+        return None
+
+    def _carry_shapes(self, space: StateSpace) -> dict[str, tuple[int, ...]]:
+        shape = (space.num_series, space.states.size)
+        return {"mean": shape, "root": (*shape, shape[-1])}
+
+    def _read(self, job: Job) -> StateSpace:
+        reader = read(job.call, lift=self._lift)
+        if reader.unknown:
+            if self._lift is not None:
+                reader.recording()  # a misspelt name in augment is the likelier cause
+            raise self._unknown_parameters(reader.unknown)
+        space = self._space(reader.recording())
+        space.job = job
+        return space
 
     def _unknown_parameters(self, unknown: list[str]) -> ModelError:
         names = ", ".join(f"'{name}'" for name in unknown)
@@ -54,7 +113,14 @@ class Estimator(Engine):
         return frozenset()
 
     def _wrap(self, space: StateSpace, findings: Findings) -> Posterior:
-        return Posterior(self._name, outline_of(space, self._why_dropped), findings)
+        outline = outline_of(space, self._why_dropped)
+        if findings.ending is not None and findings.future is None:
+            findings.future = partial(forecast, self._forecaster(), space, findings.ending)
+        return Posterior(self._name, outline, findings)
+
+    def _forecaster(self) -> Estimator:
+        """The engine that carries on with no readings."""
+        return self
 
     def _infer(self, space: StateSpace) -> Findings:
         raise NotImplementedError

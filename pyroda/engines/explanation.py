@@ -6,6 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+from pyroda.data.conversion import convert
 from pyroda.engines.base import ENGINES
 from pyroda.model import traits
 from pyroda.model.inputs import default_dtype, precision_of_arguments
@@ -72,6 +73,7 @@ def explain(model: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Explanat
 
     A model that no engine could read raises the same ``ModelError`` here.
     """
+    args, kwargs, _ = convert(args, kwargs)
     with seeded(0), default_dtype(precision_of_arguments(args, kwargs)):
         reader = read(bind(model, args, kwargs))
         whole = StateSpace(reader.recording())

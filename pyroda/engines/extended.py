@@ -15,6 +15,7 @@ from pyroda.engines.gaussian import _GaussianFilter
 from pyroda.engines.memory import require_memory
 from pyroda.engines.recursive import Detail
 from pyroda.model import traits
+from pyroda.model.matrices import taking_over
 from pyroda.model.state_space import StateSpace
 from pyroda.model.step import Step
 from pyroda.ops.gaussian import Forecast
@@ -31,7 +32,7 @@ class ExtendedKalmanFilter(_GaussianFilter):
         inflation: Multiplies the deviations, and so the covariance twice, after each analysis.
         history: Whether to keep every step's covariance. "auto" keeps it if it is small, and
             otherwise repeats the run when it is asked for.
-        checkpoint, truncate: As for ``EnKF``.
+        checkpoint, truncate, autosave, autosave_seconds: As for ``EnKF``.
         compile, progress: As for every engine.
     """
 
@@ -104,6 +105,8 @@ class ExtendedKalmanSmoother(ExtendedKalmanFilter):
                 *(tensor.transpose(0, 1) for tensor in (*by_step, space.readings, space.present)),
             ]
         )
-        smoothed = kalman.solve(system, smooth=True, fast=self.compile is not False)
+        smoothed = kalman.solve(
+            taking_over(system, space), smooth=True, fast=self.compile is not False
+        )
         filtered = self._filtered(space, record, seed)
         return replace(filtered, states=smoothed.states, paths=smoothed.paths)

@@ -21,7 +21,7 @@ from pyroda.model.step import Step
 from pyroda.ops import variational
 from pyroda.ops.background import Background
 from pyroda.ops.linalg import jacobian
-from pyroda.options import Switch, check_number
+from pyroda.options import check_number
 from pyroda.results.posterior import Findings
 from pyroda.results.tracks import PointTrack, Track
 
@@ -57,8 +57,10 @@ class _FixedGain(Recursive):
     )
     _why_dropped = "this engine estimates only the state. Use ETKF or ExtendedKalmanFilter."
 
-    def __init__(self, *, compile: Switch = "auto", progress: Switch = "auto") -> None:
-        super().__init__(compile=compile, progress=progress)
+    def __init__(self, **options: Any) -> None:
+        if "history" in options:
+            raise TypeError(f"{self._name} keeps only its estimate, so it has no history option.")
+        super().__init__(**options)
 
     def __call__(self, model: Model) -> NoReturn:
         raise ModelError(

@@ -12,17 +12,18 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from pyroda.engines.base import Model
 from pyroda.engines.driver import Tensors
+from pyroda.engines.interruption import results_on_interrupt
+from pyroda.engines.job import Job
 from pyroda.engines.modes import Objective
 from pyroda.engines.optimizer import PATH_REQUIREMENTS, _Optimizer
 from pyroda.engines.ordering import slots_as_written
 from pyroda.engines.path import PathTarget
+from pyroda.engines.path_forecast import future_of
 from pyroda.engines.progress import Progress
 from pyroda.engines.whole_path import PathReading
 from pyroda.errors import DivergenceError, ModelError, warn
-from pyroda.model.inputs import default_dtype, device_of_arguments, precision_of_arguments
-from pyroda.model.reading import bind
+from pyroda.model.inputs import default_dtype
 from pyroda.model.state_space import StateSpace
 from pyroda.model.validation import blame_inputs
 from pyroda.ops.background import Background
@@ -73,12 +74,9 @@ class FourDVar(_Optimizer):
         if self.laplace and window is not None:
             raise ValueError("laplace=True needs a single window. For cycling, use EnKS.")
 
-    def run(self, model: Model, /, *args: Any, **kwargs: Any) -> Posterior:
-        with (
-            seeded(self.seed, device_of_arguments(args, kwargs)),
-            default_dtype(precision_of_arguments(args, kwargs)),
-        ):
-            reading = PathReading(self, bind(model, args, kwargs))
+    def _run(self, job: Job) -> Posterior:
+        with seeded(self.seed, job.device):
+            reading = PathReading(self, job)
             space = reading.space
             windows = self._windows(space)
             size = max(map(len, windows)) * space.num_series * space.states.size
@@ -124,7 +122,8 @@ class FourDVar(_Optimizer):
             findings.diagnostics = diagnostics
             return Posterior(self._name, reading.outline(), findings)
 
-        with Progress(self.progress, self._name, len(windows), "window") as bar:
+        bar = Progress(self.progress, self._name, len(windows), "window")
+        with bar, results_on_interrupt(lambda: so_far() if states else None):
             for steps in windows:
                 best, path = self._window(
                     target, steps, control, states[-1][-1] if states else None
@@ -146,7 +145,9 @@ class FourDVar(_Optimizer):
                 f"FourDVar did not converge in {len(failed)} of {len(windows)} windows, first in "
                 f"the one from {space.where(failed[0].start)}. {self._advice}"
             )
-        return so_far()
+        posterior = so_far()
+        posterior._findings.future = future_of(reading, states[-1][-1].to(space.dtype))
+        return posterior
 
     def _window(
         self, target: PathTarget, steps: range, control: _Control, background: Tensor | None

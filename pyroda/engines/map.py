@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from pyroda.engines import modes
-from pyroda.engines.base import Model
 from pyroda.engines.filter import Filter
+from pyroda.engines.job import Job
 from pyroda.engines.marginal import check_filter, inner_filter, is_random, run_given, warnings_once
 from pyroda.engines.modes import Objective
 from pyroda.engines.optimizer import PATH_REQUIREMENTS, _Optimizer
@@ -22,9 +22,7 @@ from pyroda.engines.whole_path import PathReading
 from pyroda.errors import ModelError
 from pyroda.mcmc.target import ModelTarget
 from pyroda.model import traits
-from pyroda.model.inputs import default_dtype, device_of_arguments, precision_of_arguments
 from pyroda.model.path_step import memory_depth
-from pyroda.model.reading import Call, bind
 from pyroda.ops.minimize import Minimum, minimize
 from pyroda.options import check_choice
 from pyroda.randomness import seeded
@@ -65,21 +63,15 @@ class MAP(_Optimizer):
         self.marginalize = check_filter(marginalize)
         super().__init__(**options)
 
-    def run(self, model: Model, /, *args: Any, **kwargs: Any) -> Posterior:
-        call = bind(model, args, kwargs)
-        with (
-            seeded(self.seed, device_of_arguments(args, kwargs)),
-            default_dtype(precision_of_arguments(args, kwargs)),
-        ):
+    def _run(self, job: Job) -> Posterior:
+        with seeded(self.seed, job.device):
             if self.marginalize is not None:
                 with warnings_once():
-                    return self._run_marginal(self.marginalize, call)
-            reading, self._noisy = PathReading(self, call), False
-            dense = traits.dense_dynamics(reading.space, 0) is None
-            local = dense and memory_depth(reading.space) is not None
-            target = PathTarget(
-                reading.space, "centered" if local else "noise", self.compile, joint=True
-            )
+                    return self._run_marginal(self.marginalize, job)
+            reading, self._noisy = PathReading(self, job), False
+            space = reading.space
+            local = traits.dense_dynamics(space, 0) is None and memory_depth(space) is not None
+            target = PathTarget(space, "centered" if local else "noise", self.compile, joint=True)
             return self._best_path(reading, target, fit=True)
 
     def _minimize(self, objective: Objective, start: Tensor) -> Minimum:
@@ -88,7 +80,7 @@ class MAP(_Optimizer):
         steps = self.max_iterations or (1000 if self._noisy else 20_000)
         return minimize_by_svi(objective, start, steps, self._noisy)
 
-    def _run_marginal(self, given: Filter, call: Call) -> Posterior:
+    def _run_marginal(self, given: Filter, job: Job) -> Posterior:
         jumps = isinstance(given, ParticleFilter)
         if jumps and (self.method == "lbfgs" or self.laplace):
             raise ModelError(
@@ -96,7 +88,7 @@ class MAP(_Optimizer):
                 'L-BFGS and laplace=True. Use MAP(method="svi", ...), or marginalize with EnKF.'
             )
         engine = inner_filter(given, self, fix_noise=not jumps)
-        target = ModelTarget(engine(call), "centered", joint=True)
+        target = ModelTarget(engine(job.call), "centered", joint=True)
         parameters = target.parameters
         if parameters.subsampled and (self.method == "lbfgs" or self.laplace):
             raise ModelError(
@@ -112,7 +104,7 @@ class MAP(_Optimizer):
                 diagnostics["stddev"] = {name: curvature.stddev(name) for name in curvature.roots}
         values = objective.settle(point)
         with torch.no_grad():
-            found = run_given(engine, call, {name: values[name] for name in parameters.names})
+            found = run_given(engine, job, {name: values[name] for name in parameters.names})
         findings = replace(
             found._findings,
             parameters=found.parameters | values,

@@ -9,7 +9,6 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-import pyro
 from torch import Tensor
 
 from pyroda.engines.base import Engine
@@ -17,11 +16,11 @@ from pyroda.engines.enks import EnKS
 from pyroda.engines.ensemble import _EnsembleFilter
 from pyroda.engines.extended import ExtendedKalmanFilter, ExtendedKalmanSmoother
 from pyroda.engines.filter import Filter
+from pyroda.engines.job import Job
 from pyroda.engines.kalman import KalmanFilter, KalmanSmoother
 from pyroda.engines.particle import ParticleFilter
 from pyroda.engines.particle_smoother import ParticleSmoother
 from pyroda.errors import ModelError, PyrodaWarning, warn
-from pyroda.model.reading import Call
 from pyroda.randomness import resolve_seed
 from pyroda.results.posterior import Posterior
 
@@ -39,6 +38,10 @@ def inner_filter(engine: Filter, outer: Engine, fix_noise: bool) -> Any:
     """A quiet copy of the filter. With fixed noise, its likelihood is an ordinary function."""
     engine = copy.copy(engine)
     engine.progress = False
+    if getattr(engine, "autosave", None) is not None:
+        raise ValueError(
+            "A filter under marginalize runs many times, so it cannot honour autosave."
+        )
     if engine.compile == "auto":
         engine.compile = outer.compile
     if isinstance(engine, _EnsembleFilter | ParticleFilter):
@@ -50,9 +53,9 @@ def is_random(engine: Filter) -> bool:
     return isinstance(engine, _EnsembleFilter | ParticleFilter) and engine.seed is None
 
 
-def run_given(engine: Filter, call: Call, values: dict[str, Tensor]) -> Posterior:
+def run_given(engine: Filter, job: Job, values: dict[str, Tensor]) -> Posterior:
     """Run the filter with the parameters set to ``values``."""
-    return engine.run(pyro.condition(call, values))
+    return engine._run(job.given(values))
 
 
 def smoother_of(engine: Filter) -> Any:
@@ -76,14 +79,14 @@ def smoother_of(engine: Filter) -> Any:
     return smoother
 
 
-def run_smoother(smoother: Any, call: Call, values: dict[str, Tensor]) -> Posterior:
+def run_smoother(smoother: Any, job: Job, values: dict[str, Tensor]) -> Posterior:
     try:
-        return run_given(smoother, call, values)
+        return run_given(smoother, job, values)
     except ModelError:
         if not getattr(smoother, "backward_moves", 0):
             raise
     smoother.backward_moves = 0  # the ancestors alone are exact too, and need no density
-    return run_given(smoother, call, values)
+    return run_given(smoother, job, values)
 
 
 @contextmanager

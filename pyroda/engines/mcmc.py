@@ -15,14 +15,17 @@ from pyro.infer.mcmc.mcmc_kernel import MCMCKernel
 from torch import Tensor
 
 from pyroda.engines import convergence, marginal
-from pyroda.engines.base import Engine, Model
+from pyroda.engines.base import Engine
 from pyroda.engines.chains import Sampling
 from pyroda.engines.draws import BatchMoments, Draws
 from pyroda.engines.driver import Tensors
 from pyroda.engines.filter import Filter
+from pyroda.engines.interruption import results_on_interrupt
+from pyroda.engines.job import Job
 from pyroda.engines.memory import require_memory
 from pyroda.engines.particle import ParticleFilter
 from pyroda.engines.path import PathTarget
+from pyroda.engines.path_forecast import future_of
 from pyroda.engines.progress import Progress
 from pyroda.engines.whole_path import PathReading
 from pyroda.errors import ModelError, UnavailableError
@@ -30,14 +33,14 @@ from pyroda.mcmc.metropolis import Metropolis
 from pyroda.mcmc.target import ModelTarget, Target
 from pyroda.model import traits
 from pyroda.model.charts import Form
-from pyroda.model.inputs import default_dtype, device_of_arguments, precision_of_arguments
-from pyroda.model.reading import Call, bind, numbered_parameters, read
+from pyroda.model.inputs import default_dtype
+from pyroda.model.reading import Call, numbered_parameters, read
 from pyroda.model.state_space import StateSpace
 from pyroda.options import Switch, check_count, check_switch
 from pyroda.randomness import check_seed, resolve_seed, seeded
 from pyroda.results.mixture import mix
 from pyroda.results.posterior import Findings, Posterior
-from pyroda.results.tracks import Members, SampleTrack
+from pyroda.results.tracks import MemberPaths, Members, SampleTrack
 
 _MOST_STATE_RUNS = 400
 _SMALL_HISTORY = 2**27  # numbers
@@ -102,21 +105,19 @@ class MCMCSmoother(Engine):
             raise ValueError("With marginalize there are no drawn paths for history=True to keep.")
         super().__init__(compile=compile, progress=progress)
 
-    def run(self, model: Model, /, *args: Any, **kwargs: Any) -> Posterior:
-        call = bind(model, args, kwargs)
+    def _run(self, job: Job) -> Posterior:
         seed = getattr(self.marginalize, "seed", None) if self.seed is None else self.seed
         total = self.num_chains * (self.warmup_steps + self.num_samples * self.thin)
         with (
-            seeded(seed, device_of_arguments(args, kwargs)),
-            default_dtype(precision_of_arguments(args, kwargs)),
+            seeded(seed, job.device),
             Progress(self.progress, self._name, total) as bar,
             pyro.poutine.block(),
             marginal.warnings_once(),
         ):
             if self.marginalize is None:
-                posterior = self._run_on_paths(call, bar)
+                posterior = self._run_on_paths(job, bar)
             else:
-                posterior = self._run_marginal(self.marginalize, call, bar)
+                posterior = self._run_marginal(self.marginalize, job, bar)
         convergence.review(posterior.diagnostics)
         return posterior
 
@@ -145,8 +146,8 @@ class MCMCSmoother(Engine):
             reader = read(call, limit=float("inf"), numbered=names)
         return {name: reader.parameters[name].detach() for name in reader.unknown}
 
-    def _run_on_paths(self, call: Call, bar: Progress) -> Posterior:
-        reading = PathReading(self, call, discrete=self._own_form == "prior")
+    def _run_on_paths(self, job: Job, bar: Progress) -> Posterior:
+        reading = PathReading(self, job, discrete=self._own_form == "prior")
         space, form = reading.space, self._own_form
         if form == "centered" and not (self.centered and traits.dense_dynamics(space, 0) is None):
             form = "noise"
@@ -159,20 +160,37 @@ class MCMCSmoother(Engine):
             advice = "Use history=False, or thin."
             require_memory(2 * size * like.itemsize, space.device, "Keeping the draws", advice)
         paths, firsts = (Draws if keep else BatchMoments)(*shape, like), Draws(*shape, like[:, 0])
-        sampling, draws = self._sample(target, call, bar)
-        with pyro.validation_enabled(False), default_dtype(torch.float64):
+        sampling, draws = self._sample(target, job.call, bar)
+
+        def result() -> Posterior:
+            for kept in (paths, firsts):
+                kept.trim(*sampling.done)
+            findings = _path_findings(paths)
+            findings.parameters = reading.parameters(firsts.values)
+            summary = convergence.summarize(findings.parameters)
+            for name, flat in zip(("r_hat", "ess"), paths.quality(), strict=True):
+                summary[name] |= reading.initial(flat) | reading.by_site(flat)
+            findings.diagnostics, findings.num_chains = (
+                summary | sampling.diagnostics,
+                sampling.done[0],
+            )
+            if isinstance(paths, Draws):
+                findings.future = future_of(
+                    reading, paths.values[:, :, -1].flatten(0, 1).movedim(0, 1)
+                )
+            return Posterior(self._name, reading.outline(), findings)
+
+        with (
+            results_on_interrupt(lambda: result() if all(sampling.done) else None),
+            pyro.validation_enabled(False),
+            default_dtype(torch.float64),
+        ):
             for chains, draw, values in draws:
                 paths.add(chains, draw, values["states"])
                 firsts.add(chains, draw, values["states"][:, 0])
-        findings = _path_findings(paths)
-        findings.parameters = reading.parameters(firsts.values)
-        summary = convergence.summarize(findings.parameters)
-        for name, flat in zip(("r_hat", "ess"), paths.quality(), strict=True):
-            summary[name] |= reading.initial(flat) | reading.by_site(flat)
-        findings.diagnostics = summary | sampling.diagnostics
-        return Posterior(self._name, reading.outline(), findings)
+        return result()
 
-    def _run_marginal(self, given: Filter, call: Call, bar: Progress) -> Posterior:
+    def _run_marginal(self, given: Filter, job: Job, bar: Progress) -> Posterior:
         own_kernel = isinstance(self._example, Metropolis)
         if isinstance(given, ParticleFilter) and not own_kernel:
             raise ModelError(
@@ -181,47 +199,49 @@ class MCMCSmoother(Engine):
                 "pyroda.PCN, or marginalize with a Kalman or ensemble filter."
             )
         engine = marginal.inner_filter(given, self, fix_noise=not own_kernel)
-        target = _Integrated(engine, call, "noise" if self.centered is False else self._own_form)
+        target = _Integrated(
+            engine, job.call, "noise" if self.centered is False else self._own_form
+        )
         if subsampled := target.parameters.subsampled:
             raise ModelError(
                 f"The plate '{subsampled[0]}' subsamples, and MCMC needs all the data."
             )
         kept: dict[str, Draws] = {}
-        sampling, draws = self._sample(target, call, bar)
-        with pyro.validation_enabled(False):
+        sampling, draws = self._sample(target, job.call, bar)
+
+        def result() -> Posterior:
+            drawn = {name: own.trim(*sampling.done).values for name, own in kept.items()}
+            posterior = _average_states(engine, job, target.parameters.names, drawn)
+            drawn.pop(_SEED, None)
+            posterior.engine = f"{self._name} with {posterior.engine}"
+            posterior.parameters.update(drawn)
+            posterior.diagnostics.update(convergence.summarize(drawn) | sampling.diagnostics)
+            posterior._findings.num_chains = sampling.done[0]
+            return posterior
+
+        so_far = results_on_interrupt(lambda: result() if all(sampling.done) else None)
+        with so_far, pyro.validation_enabled(False):
             for chains, draw, values in draws:
-                for name in values.keys() - target.parameters.learnable.keys():
-                    if name not in kept:
-                        kept[name] = Draws(self.num_chains, self.num_samples, values[name])
-                    kept[name].add(chains, draw, values[name])
-        drawn = {name: kept[name].values for name in values if name in kept}
-        posterior = self._average_states(engine, call, target.parameters.names, drawn)
-        drawn.pop(_SEED, None)
-        posterior.parameters.update(drawn)
-        posterior.diagnostics.update(convergence.summarize(drawn) | sampling.diagnostics)
-        return posterior
+                for name, value in values.items():
+                    if name not in kept and name not in target.parameters.learnable:
+                        kept[name] = Draws(self.num_chains, self.num_samples, value)
+                    if name in kept:
+                        kept[name].add(chains, draw, value)
+        return result()
 
-    @torch.no_grad()
-    def _average_states(
-        self, engine: Filter, call: Call, names: list[str], drawn: Tensors
-    ) -> Posterior:
-        smoother, flat = (
-            marginal.smoother_of(engine),
-            {k: v.flatten(0, 1) for k, v in drawn.items()},
-        )
-        total = self.num_chains * self.num_samples if flat else 1
-        chosen = np.linspace(0, total - 1, min(total, _MOST_STATE_RUNS)).round().astype(int)
-        first: list[Posterior] = []
 
-        def run(index: int) -> Findings:
-            if _SEED in flat:  # the very run that was accepted, as exactness requires
-                smoother.seed = int(flat[_SEED][index])
-            found = marginal.run_smoother(smoother, call, {k: flat[k][index] for k in names})
-            first[:] = first or [found]
-            return found._findings
+@torch.no_grad()
+def _average_states(engine: Filter, job: Job, names: list[str], drawn: Tensors) -> Posterior:
+    smoother, flat = marginal.smoother_of(engine), {k: v.flatten(0, 1) for k, v in drawn.items()}
+    total = max(map(len, flat.values()), default=1)
+    chosen = np.linspace(0, total - 1, min(total, _MOST_STATE_RUNS)).round().astype(int)
 
-        findings = mix(map(run, chosen), len(chosen))
-        return Posterior(f"{self._name} with {first[0].engine}", first[0]._outline, findings)
+    def run(index: int) -> Posterior:
+        if _SEED in flat:  # the very run that was accepted, as exactness requires
+            smoother.seed = int(flat[_SEED][index])
+        return marginal.run_smoother(smoother, job, {name: flat[name][index] for name in names})
+
+    return mix(map(run, chosen), len(chosen))
 
 
 class _Integrated(ModelTarget):
@@ -263,9 +283,6 @@ def _path_findings(paths: Draws | BatchMoments) -> Findings:
             )
         return paths.values.flatten(0, 1).movedim(0, 2), None
 
-    def sample(count: int, seed: int) -> Tensor:
-        drawn = members()[0].movedim(2, 0)
-        order = np.random.default_rng(seed).permutation(len(drawn))
-        return drawn[torch.from_numpy(np.resize(order, count))]
-
-    return Findings(SampleTrack(*paths.moments(), members), paths=sample)
+    track = SampleTrack(*paths.moments(), members)
+    track.has_detail = isinstance(paths, Draws)
+    return Findings(track, paths=MemberPaths(track))

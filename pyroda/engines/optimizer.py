@@ -14,6 +14,7 @@ from pyroda.engines.base import Engine
 from pyroda.engines.driver import Tensors
 from pyroda.engines.modes import Laplace, Objective
 from pyroda.engines.path import PathTarget
+from pyroda.engines.path_forecast import future_of
 from pyroda.engines.progress import Progress
 from pyroda.engines.whole_path import PathReading
 from pyroda.errors import warn
@@ -102,7 +103,7 @@ class _Optimizer(Engine):
             if not leaves:
                 return target.evaluate(points, values)
             with default_dtype(space.dtype):
-                target.follow(reading.again())
+                target.follow(reading.of(space.job))
             total, found = target.evaluate(points, values)
             return total, found | {f"param {k}": v[None] for k, v in reading.learnable.items()}
 
@@ -131,6 +132,9 @@ class _Optimizer(Engine):
         mean = values["states"].to(space.dtype)
         findings = Findings(self._point_track(mean), None, None, None, None, diagnostics)
         findings.parameters = parameters(values)
+        if leaves:
+            reading.space = reading.of(space.job)
+        findings.future = future_of(reading, mean[-1])
         if curvature is not None:
             findings.states, findings.paths = _gaussian_path(mean, curvature)
             roots = parameters(curvature.roots)

@@ -50,7 +50,8 @@ class ParticleFilter(RecursiveFilter):
             particles.
         regularization: Jitters the copies that resampling makes, for dynamics with little or no
             noise, by this multiple of Scott's kernel bandwidth.
-        seed, history, checkpoint, truncate, compile, progress: As for ``EnKF``.
+
+    ``seed`` and the options after it are those of ``EnKF``.
     """
 
     _requirements: tuple[traits.Check, ...] = (traits.noisy_readings,)

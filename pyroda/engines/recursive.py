@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import copy
 import math
-from collections.abc import Callable
+import os
+import time
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import cache, partial
 from typing import Any, Literal
@@ -13,7 +15,7 @@ import torch
 from torch import Tensor
 
 from pyroda.devices import any_true, has_values
-from pyroda.engines.beliefs import Belief, Cloud
+from pyroda.engines.beliefs import Belief, Cloud, Gaussian, Point
 from pyroda.engines.checkpoint import drive_in_spans
 from pyroda.engines.driver import (
     Collector,
@@ -26,6 +28,7 @@ from pyroda.engines.driver import (
 from pyroda.engines.estimator import Estimator
 from pyroda.engines.filter import Filter
 from pyroda.engines.innovations import innovation_ratio, review_innovations
+from pyroda.engines.interruption import attach
 from pyroda.engines.memory import require_memory
 from pyroda.engines.progress import Progress
 from pyroda.errors import DivergenceError, UnavailableError
@@ -35,9 +38,10 @@ from pyroda.model.state_space import StateSpace
 from pyroda.model.step import Step
 from pyroda.model.validation import blame_inputs
 from pyroda.ops.linalg import first_order_only
-from pyroda.options import Switch, check_count, check_switch
+from pyroda.options import Switch, check_count, check_number, check_switch, check_writable
 from pyroda.randomness import NoiseStream, resolve_seed
-from pyroda.results.posterior import Findings
+from pyroda.results.ending import Ending
+from pyroda.results.posterior import Findings, Posterior
 from pyroda.results.tracks import Members, SampleTrack, Track
 
 Detail = Literal["likelihood", "moments", "history"]
@@ -66,6 +70,12 @@ class Outcome:
     extras: Tensors = field(default_factory=dict)
 
 
+class Record(dict[str, Tensor]):
+    """The outputs of a run by name, each ``(S, B, ...)``, and the belief that it ended with."""
+
+    ending: Ending | None = None
+
+
 class Recursive(Estimator):
     """An engine that supplies ``_start`` and ``_advance``.
 
@@ -74,6 +84,7 @@ class Recursive(Estimator):
 
     _failure_advice = "the numbers overflowed. Check the model's stability and time step"
     _first_order_only = False
+    _responsive = True
     _detail_wanted: Detail
 
     def __init__(
@@ -82,6 +93,8 @@ class Recursive(Estimator):
         history: Switch = "auto",
         checkpoint: bool | int = False,
         truncate: int | None = None,
+        autosave: str | os.PathLike[str] | None = None,
+        autosave_seconds: float = 60.0,
         **options: Any,
     ) -> None:
         super().__init__(**options)
@@ -89,6 +102,8 @@ class Recursive(Estimator):
             checkpoint if isinstance(checkpoint, bool) else check_count("checkpoint", checkpoint)
         )
         self.truncate = None if truncate is None else check_count("truncate", truncate)
+        self.autosave = None if autosave is None else check_writable("autosave", autosave)
+        self.autosave_seconds = check_number("autosave_seconds", autosave_seconds)
         self.history = check_switch("history", history)
         self.seed: int | None = None
 
@@ -127,23 +142,37 @@ class Recursive(Estimator):
         )
         return "history" if keep else "moments"
 
+    def _carry_shapes(self, space: StateSpace) -> Shapes:
+        return {name: tuple(value.shape) for name, value in self._start(space).items()}
+
+    def _forecaster(self) -> Estimator:
+        return self._quiet()
+
+    def _quiet(self) -> Recursive:
+        """A copy that saves nothing, for runs that the user did not start."""
+        engine = copy.copy(self)
+        engine.autosave = None
+        return engine
+
     def _infer(self, space: StateSpace) -> Findings:
         seed = self._seed_for(space)
         record = self._record(space, self._detail(space), seed)
         if has_values(space.readings):
             self._review(space, record)
-        return self._findings(space, record, seed)
+        findings = self._findings(space, record, seed)
+        if self.autosave is not None:
+            self._wrap(space, findings).save(self.autosave)
+        return findings
 
     def _seed_for(self, space: StateSpace) -> int:
         is_random = self._noise_shapes(space, space.segments[0].program)
         return resolve_seed(self.seed) if is_random else 0
 
-    def _record(self, space: StateSpace, detail: Detail, seed: int) -> Tensors:
-        """Run the filter and return its outputs by name, each ``(S, B, ...)``."""
+    def _record(self, space: StateSpace, detail: Detail, seed: int) -> Record:
         engine = copy.copy(self)
         engine._detail_wanted = detail
         engine._adapt(space)
-        carry = engine._start(space)
+        carry, noise = engine._start(space), NoiseStream(seed, space.dtype, space.device)
         if detail == "history":
             size = 2 * space.num_steps * sum(tensor.nbytes for tensor in carry.values())
             advice = "Use a filter with history=False, or fewer steps."
@@ -154,41 +183,78 @@ class Recursive(Estimator):
             engine._constants(space),
             engine._rows(space),
             partial(engine._noise_shapes, space),
+            responsive=self._responsive and detail != "likelihood",
         )
-        noise = NoiseStream(seed, space.dtype, space.device)
-        collector = Collector(space.num_steps)
-        progress = False if detail == "likelihood" and self.progress == "auto" else self.progress
-        spans = {"checkpoint": self.checkpoint, "truncate": self.truncate}
-        blocks = drive_in_spans(space, recursion, carry, noise, engine.compile, **spans)
-        with Progress(progress, self._name, space.num_steps - space.first_row) as bar:
-            for first, _, outputs in blocks:
-                collector.add(outputs)
-                # An accelerator is left to run ahead, and is asked only at the end.
-                if space.device.type == "cpu" and any_true(~outputs["healthy"]):
-                    break
-                bar.advance(collector.filled - max(first, space.first_row))
-        record = collector.result()
-        if any_true(~record["healthy"]):
-            raise self._failure(
-                space, collector, int(record["healthy"].all(-1).int().argmin()), seed
-            )
+        if (handover := space.handover) is not None:
+            carry = {name: handover.carry[name].to(like) for name, like in carry.items()}
+            noise = noise if handover.noise is None else noise.restore(handover.noise)
+        steps = range(handover is not None, space.num_steps)
+        spans: Any = {"checkpoint": self.checkpoint, "truncate": self.truncate}
+        blocks = drive_in_spans(space, recursion, carry, noise, engine.compile, steps, **spans)
+        record = self._collect(space, blocks, noise, detail, seed)
         if self._first_order_only:
-            return {name: first_order_only(value, self._name) for name, value in record.items()}
+            record.update({k: first_order_only(v, self._name) for k, v in record.items()})
         return record
 
-    def _failure(
-        self, space: StateSpace, collector: Collector, step: int, seed: int
-    ) -> DivergenceError:
-        record = collector.result(step)
-        state = record["mean"][-1] if step and "mean" in record else None
-        blame_inputs(space, step, state)
-        so_far = None
-        if step and "mean" in record:
-            so_far = self._wrap(space, self._filtered(space, record, seed))
+    def _collect(
+        self,
+        space: StateSpace,
+        blocks: Iterator[Any],
+        noise: NoiseStream,
+        detail: Detail,
+        seed: int,
+    ) -> Record:
+        """Run the blocks, keeping at all times what is needed to stop cleanly after the last."""
+        collector, saved_at = Collector(space.num_steps), time.monotonic()
+        reached: Any = None
+
+        def record() -> Record:
+            count, carry, state = reached
+            found = Record(collector.result(count))
+            if any_true(~found["healthy"]):
+                step = int(found["healthy"].all(-1).int().argmin())
+                raise self._failure(space, Record(collector.result(step)), step, seed)
+            found.ending = space.ending(carry, state, count - 1)
+            return found
+
+        progress = False if detail == "likelihood" and self.progress == "auto" else self.progress
+        try:
+            with Progress(progress, self._name, space.num_steps - space.first_row) as bar:
+                for first, carry, outputs in blocks:
+                    if space.handover is not None and reached is None:
+                        collector.add(_handed_over(space.handover.carry, outputs))
+                    collector.add(outputs)
+                    reached = collector.filled, carry, noise.state()
+                    # An accelerator is left to run ahead, and is asked only at the end.
+                    if space.device.type == "cpu" and any_true(~outputs["healthy"]):
+                        break
+                    bar.advance(collector.filled - max(first, space.first_row))
+                    due = time.monotonic() - saved_at >= self.autosave_seconds
+                    if self.autosave is not None and due and "mean" in outputs:
+                        self._so_far(space, record(), seed).save(self.autosave)
+                        saved_at = time.monotonic()
+        except KeyboardInterrupt as interrupt:
+            if reached is not None and detail != "likelihood":
+                posterior = self._so_far(space, record(), seed)
+                attach(interrupt, posterior)
+                if self.autosave is not None:
+                    posterior.save(self.autosave)
+            raise
+        return record()
+
+    def _so_far(self, space: StateSpace, record: Record, seed: int) -> Posterior:
+        """The filtered results of a run that has not reached its end."""
+        posterior = self._wrap(space, self._filtered(space, record, seed))
+        posterior._findings.future = None
+        return posterior
+
+    def _failure(self, space: StateSpace, record: Record, step: int, seed: int) -> DivergenceError:
+        has_results = step and "mean" in record
+        blame_inputs(space, step, record["mean"][-1] if has_results else None)
         return DivergenceError(
             f"{self._name} failed at {space.where(step)}: {self._failure_advice}.",
             step - space.first_row,
-            so_far,
+            self._so_far(space, record, seed) if has_results else None,
         )
 
     def _findings(self, space: StateSpace, record: Tensors, seed: int) -> Findings:
@@ -219,8 +285,15 @@ class Recursive(Estimator):
             forecasts = SampleTrack(
                 *moments, lambda: _draw_readings(space, Cloud(*predicted.members()), seed)
             )
-        log_likelihoods = record["log_likelihood"]
-        return Findings(track(""), predicted, forecasts, log_likelihoods, None, diagnostics)
+        findings = Findings(track(""), predicted, forecasts, record["log_likelihood"])
+        findings.diagnostics, ending = diagnostics, getattr(record, "ending", None)
+        findings.ending = None if ending is None else lambda: ending
+        for own in (findings.states, predicted, forecasts):
+            own.has_covariance = "covariance" in record
+            own.has_detail = "members" in record or own.has_covariance
+        if isinstance(forecasts, SampleTrack):  # whose members would have to be drawn
+            forecasts.has_detail &= forecasts.mean.numel() * _FORECAST_DRAWS <= _SMALL_HISTORY
+        return findings
 
     def _track(self, record: Tensors, prefix: str, history: Callable[[], Tensors]) -> Track:
         moments = record[f"{prefix}mean"], record[f"{prefix}variance"]
@@ -230,7 +303,7 @@ class Recursive(Estimator):
         """Run again with the same noise, this time keeping the history."""
         if self.history is not False and len(record["mean"]) == space.num_steps:
             with torch.set_grad_enabled(record["mean"].requires_grad):
-                again = self._record(space, "history", seed)
+                again = self._quiet()._record(space, "history", seed)
             slack = 1e-3 * record["variance"].sqrt() + 1e-5 * record["mean"].abs()
             if not any_true((again["mean"] - record["mean"]).abs() > slack):
                 return again
@@ -266,6 +339,25 @@ def _outputs(outcome: Outcome, step: Step, detail: Detail) -> tuple[Tensors, Ten
     if detail != "likelihood":
         healthy = healthy & (outputs["mean"] + outputs["variance"]).isfinite().all(-1)
     return outcome.carry, outputs | outcome.extras | {"healthy": healthy}
+
+
+def _handed_over(carry: Tensors, outputs: Tensors) -> Tensors:
+    """Outputs for step 0 of a resumed run: the belief that it starts from, and otherwise zeros."""
+    belief: Belief = Point(carry["mean"]) if "mean" in carry else Cloud(carry["members"])
+    if "root" in carry:
+        belief = Gaussian(carry["mean"], carry["root"])
+    if "log_weights" in carry:
+        belief = Cloud(carry["members"], carry["log_weights"].exp())
+    known = dict(zip(("mean", "variance"), belief.moments(), strict=True)) | belief.history()
+    row = {name: torch.zeros_like(block[:1].detach()) for name, block in outputs.items()}
+    for name, blank in row.items():
+        if (own := known.get(name.removeprefix("predicted_"))) is not None:
+            row[name] = own.unsqueeze(0).to(blank)
+        elif name.startswith("diagnostic") and blank.is_floating_point():
+            blank.fill_(math.nan)
+        elif blank.dtype == torch.bool:
+            blank.fill_(True)
+    return row
 
 
 def _members(record: Tensors, prefix: str) -> Members:

@@ -11,12 +11,12 @@ from torch import Tensor
 
 from pyroda.engines.base import Engine, outline_of
 from pyroda.engines.driver import Tensors
+from pyroda.engines.job import Job
 from pyroda.model import traits
 from pyroda.model.lifting import Lift
 from pyroda.model.parameters import leaf_of
 from pyroda.model.program import is_hidden
-from pyroda.model.reading import Call, read, state_space
-from pyroda.model.recording import Recording
+from pyroda.model.reading import read, state_space
 from pyroda.model.state_space import StateSpace
 from pyroda.results.posterior import Outline
 
@@ -30,35 +30,31 @@ class PathReading:
         learnable: The values of its ``pyro.param`` sites that require grad.
     """
 
-    def __init__(self, engine: Engine, call: Call, discrete: bool = False) -> None:
-        self._call, self._discrete = call, discrete
-        with pyro.poutine.block(), pyro.poutine.trace(param_only=True) as tracer:
-            reader = read(call, lift=Lift())
-        self._note(tracer)
-        self._lift = Lift() if reader.recording().outside_time else None
-        # With nothing to lift, the series of a plate can stay apart.
-        self.space = self._space(reader.recording()) if self._lift else self.again()
+    def __init__(self, engine: Engine, job: Job, discrete: bool = False) -> None:
+        self.engine, self._discrete = engine._name, discrete
+        self._lift: Lift | None = Lift()
+        self.space = self.of(job)
+        if not self.space.recording.outside_time:
+            self._lift = None  # with nothing to lift, the series of a plate can stay apart
+            self.space = self.of(job)
         engine._require(self.space)
 
-    def again(self) -> StateSpace:
+    def of(self, job: Job) -> StateSpace:
         """The model at the present values of its ``pyro.param`` sites."""
         with pyro.poutine.block(), pyro.poutine.trace(param_only=True) as tracer:
-            reader = read(self._call, lift=self._lift)
-        self._note(tracer)
-        return self._space(reader.recording())
-
-    def _note(self, tracer: pyro.poutine.trace_messenger.TraceMessenger) -> None:
+            reader = read(job.call, lift=self._lift)
         values: dict[str, Any] = {name: site["value"] for name, site in tracer.trace.nodes.items()}
         self.learnable = {k: v for k, v in values.items() if leaf_of(v) is not None}
-
-    def _space(self, recording: Recording) -> StateSpace:
-        space = state_space(recording)
+        space = state_space(reader.recording())
         dropped = frozenset() if self._discrete else traits.discrete_extras(space)
-        dropped = dropped.difference(space.recording.lifted)
-        return space.without(dropped) if dropped else space
+        if dropped := dropped.difference(space.recording.lifted):
+            space = space.without(dropped)
+        space.job = job
+        return space
 
-    def outline(self) -> Outline:
-        outline, outside = outline_of(self.space, _WHY_DROPPED), self.space.recording.outside_time
+    def outline(self, space: StateSpace | None = None) -> Outline:
+        space = space or self.space
+        outline, outside = outline_of(space, _WHY_DROPPED), space.recording.outside_time
         notes = {name: f"'{name}' is a parameter; see posterior.parameters." for name in outside}
         return replace(
             outline,

@@ -30,13 +30,30 @@ def linear_system(space: StateSpace, fast: bool = True) -> LinearSystem:
     )
     size = space.states.size
     by_step = (space.in_order(drift), space.in_order(bias), space.readings, space.present)
-    return LinearSystem(
+    system = LinearSystem(
         mixed[..., :size],
         mixed[..., size:],
         observation,
         root,
         space.in_order(which),
         *(tensor.transpose(0, 1) for tensor in by_step),
+    )
+    return taking_over(system, space)
+
+
+def taking_over(system: LinearSystem, space: StateSpace) -> LinearSystem:
+    """The system with the belief that ``space`` was handed, if any, as its step 0."""
+    if space.handover is None:
+        return system
+    mean, root = (space.handover.carry[name].to(system.drift) for name in ("mean", "root"))
+    width = max(root.shape[-1], system.process_root.shape[-1])
+    first, later = (
+        torch.nn.functional.pad(part, (0, width - part.shape[-1]))
+        for part in (root.unsqueeze(1), system.process_root[:, 1:])
+    )
+    return system._replace(
+        process_root=torch.cat([first, later], 1),
+        drift=torch.cat([mean.unsqueeze(1), system.drift[:, 1:]], 1),
     )
 
 

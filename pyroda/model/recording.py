@@ -37,6 +37,7 @@ class Recording:
         lifted: The parameters that are part of the state.
         outside_time: All the sites that were moved into step 0 for their sake.
         signature: For a scan, the state with site names in place of tensors, and the inputs.
+        repeats: Whether the last group stands for any step, given its row.
     """
 
     groups: list[Group] = field(default_factory=list)
@@ -47,6 +48,7 @@ class Recording:
     lifted: tuple[str, ...] = ()
     outside_time: tuple[str, ...] = ()
     signature: tuple[Any, Any] | None = None
+    repeats: bool = False
 
     @property
     def num_steps(self) -> int:

@@ -70,12 +70,17 @@ class ScanReading:
                     if time > 1 and time in (_SETTLING_STEPS, inputs.length):
                         self._check_fixed_size(cuts)
                     if not unroll and time > 1 and self._has_settled(cuts):
-                        steady = repeat_cut(
-                            cuts[-1], range(time - 1, inputs.length + 1), self._rows
-                        )
-                        return self._recording([*group_cuts(cuts[:-2]), steady], state, inputs)
+                        return self._repeating(cuts[:-2], cuts[-1], state, inputs)
         with _private.unrecorded():
-            return self._recording(group_cuts(cuts), state, inputs)
+            if unroll:
+                return self._recording(group_cuts(cuts), state, inputs)
+            return self._repeating(cuts[:-1], cuts[-1], state, inputs)
+
+    def _repeating(self, first: list[Cut], rest: Cut, state: Any, inputs: Inputs) -> Recording:
+        steady = repeat_cut(rest, range(len(first), inputs.length + 1), self._rows)
+        recording = self._recording([*group_cuts(first), steady], state, inputs)
+        recording.repeats = True
+        return recording
 
     def _recording(self, groups: list[Any], state: Any, inputs: Inputs) -> Recording:
         fallback = _ROW_BY_ROW if self.tape.escaped & ROW else None

@@ -12,6 +12,7 @@ from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
 from pyroda import _private
+from pyroda.data.conversion import convert
 from pyroda.errors import DataError, InvalidValueError, ModelError
 from pyroda.model.handlers import is_fixed
 from pyroda.model.inputs import Inputs, default_dtype, device_of_arguments, precision_of_arguments
@@ -45,6 +46,7 @@ def simulate(
         Tensors by site name. Sites in time are ``(time, *site_shape)``, with rows aligned as
         in a ``Posterior``; parameters have their own shape.
     """
+    args, kwargs, _ = convert(args, kwargs)
     call = bind(model, args, kwargs)
     device = device_of_arguments(args, kwargs)
     with default_dtype(precision_of_arguments(args, kwargs)):

@@ -20,6 +20,7 @@ from pyroda.model.inputs import precision_of
 from pyroda.model.program import Program, blueprint, is_hidden
 from pyroda.model.recording import Group, Recording
 from pyroda.model.step import Step
+from pyroda.results.ending import Ending
 
 
 @dataclass
@@ -59,7 +60,12 @@ class StateSpace:
         readings, present: ``(T + 1, B, m)``; readings are zero where they are not present.
         first_row: The step that row 0 of the results belongs to.
         optional: Sites that are only reported, and that ``dropped`` may leave out.
+        job: The call that the model was read from, for the engines' use.
+        handover: The belief to take in place of step 0, when a run carries on from another.
     """
+
+    job: Any = None
+    handover: Ending | None = None
 
     def __init__(self, recording: Recording, dropped: frozenset[str] | None = frozenset()) -> None:
         """``dropped=None`` keeps only what the likelihood needs."""
@@ -136,6 +142,30 @@ class StateSpace:
             return joined
         order = [step for segment in self.segments for step in segment.steps]
         return joined[torch.tensor(order, device=joined.device).argsort()]
+
+    def unobserved(self, first: int = 0) -> StateSpace:
+        """The same model with no readings from step ``first`` on."""
+        space = copy.copy(self)
+        before = torch.arange(self.num_steps, device=self.device)[:, None, None] < first
+        space.present = self.present & before
+        space.readings = torch.where(before, self.readings, 0.0)
+        return space
+
+    def ending(
+        self, carry: dict[str, Tensor], noise: Any = None, step: int | None = None
+    ) -> Ending:
+        """The belief ``carry`` after ``step``, by default the last."""
+        step = self.num_steps - 1 if step is None else step
+        program = next(self.runs(range(step, step + 1)))[0].program
+        slots, handed = self.states.slots.values(), [slot for slot, _ in program.outputs]
+        return Ending(tuple(slots), tuple(handed), {k: v.detach() for k, v in carry.items()}, noise)
+
+    def fits_after(self, ending: Ending) -> bool:
+        """Whether step 1 can read the state that another run ended with."""
+        inputs = [slot for run in self.runs(range(1, 2)) for slot, _ in run[0].program.inputs]
+        return tuple(self.states.slots.values()) == ending.slots and set(inputs) <= set(
+            ending.handed
+        )
 
     def with_tensors(self, change: Callable[[Tensor], Tensor]) -> StateSpace:
         """The same model with each of its tensors changed."""

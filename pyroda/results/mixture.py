@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from pyroda.results.posterior import Findings
+from pyroda.results.posterior import Findings, Posterior
 from pyroda.results.tracks import Members, SampleTrack, Track
 
 _KEPT_NUMBERS = 2**21
@@ -36,20 +37,26 @@ class RunningMoments:
 class GaussianMixtureTrack(Track):
     """Moments from all components, and anything larger from those that were kept."""
 
-    def __init__(self, mean: Tensor, variance: Tensor, kept: list[Track]) -> None:
+    def __init__(
+        self, mean: Tensor, variance: Tensor, kept: list[Track], whole: Track | None = None
+    ) -> None:
         super().__init__(mean, variance)
-        self._kept = kept
+        self.kept, self._whole = kept, whole
 
     def covariance(self, columns: slice) -> Tensor:
-        means = torch.stack([track.mean[..., columns] for track in self._kept], -2)
+        if self._whole is not None:  # as loaded from a file
+            return self._whole.covariance(columns)
+        if columns.stop - columns.start == 1:
+            return self.variance[..., columns].unsqueeze(-1)
+        means = torch.stack([track.mean[..., columns] for track in self.kept], -2)
         anomalies = means - means.mean(-2, keepdim=True)
-        within = sum(track.covariance(columns) for track in self._kept)
-        return (within + anomalies.mT @ anomalies) / len(self._kept)
+        within = sum(track.covariance(columns) for track in self.kept)
+        return (within + anomalies.mT @ anomalies) / len(self.kept)
 
     def quantile(self, level: float, columns: slice) -> Tensor:
-        means = torch.stack([track.mean[..., columns] for track in self._kept])
-        deviations = torch.stack([track.variance[..., columns] for track in self._kept]).sqrt()
-        own = torch.stack([track.quantile(level, columns) for track in self._kept])
+        means = torch.stack([track.mean[..., columns] for track in self.kept])
+        deviations = torch.stack([track.variance[..., columns] for track in self.kept]).sqrt()
+        own = torch.stack([track.quantile(level, columns) for track in self.kept])
         low, high = own.amin(0), own.amax(0)
         for _ in range(50 if 0 < level < 1 else 0):
             middle = (low + high) / 2
@@ -60,33 +67,50 @@ class GaussianMixtureTrack(Track):
         return high if level > 0 else low
 
 
-def mix(components: Iterable[Findings], count: int) -> Findings:
+def mix(components: Iterable[Posterior], count: int) -> Posterior:
     """The mixture of ``count`` results, of which only as many are kept as take little memory."""
     moments, kept, stride = RunningMoments(), [], 0
-    for number, findings in enumerate(components):
-        track = findings.states
+    for number, posterior in enumerate(components):
+        track = posterior._findings.states
         moments.add(track.mean, track.variance)
         size = track.mean.numel() * (100 if isinstance(track, SampleTrack) else 1)
         stride = stride or max(1, count // max(_FEWEST_KEPT, _KEPT_NUMBERS // max(size, 1)))
         if number % stride == 0:
-            kept.append(findings)
-    tracks = [findings.states for findings in kept]
-    mean, variance = moments.mean.to(tracks[0].mean), moments.variance.to(tracks[0].mean)
+            kept.append(posterior)
+    parts = [posterior._findings for posterior in kept]
 
     def paths(total: int, seed: int) -> Tensor:
         generator = np.random.default_rng(seed)
         counts = generator.multinomial(total, [1 / len(kept)] * len(kept))
-        parts = [
+        drawn = [
             findings.paths(int(share), int(generator.integers(2**62)))
-            for findings, share in zip(kept, counts, strict=True)
+            for findings, share in zip(parts, counts, strict=True)
             if share and findings.paths
         ]
-        return torch.cat(parts)[torch.from_numpy(generator.permutation(total))]
+        return torch.cat(drawn)[torch.from_numpy(generator.permutation(total))]
 
-    states: Track = GaussianMixtureTrack(mean, variance, tracks)
-    if isinstance(tracks[0], SampleTrack):
-        states = SampleTrack(mean, variance, lambda: _pooled(tracks))
-    return Findings(states, paths=paths if kept[0].paths else None)
+    @torch.no_grad()
+    def future(*request: Any) -> Posterior:
+        found = [findings.future(*request) for findings in parts if findings.future]
+        mixed = mix(found, len(found))
+        forecasts = [own._findings.forecasts for own in found if own._findings.forecasts]
+        mixed._findings.forecasts = _mixed(forecasts)
+        return mixed
+
+    findings = Findings(_mixed([findings.states for findings in parts], moments))
+    findings.paths, findings.future = parts[0].paths and paths, parts[0].future and future
+    return Posterior(kept[0].engine, kept[0]._outline, findings)
+
+
+def _mixed(tracks: list[Track], moments: RunningMoments | None = None) -> Track:
+    if moments is None:
+        moments = RunningMoments()
+        for track in tracks:
+            moments.add(track.mean, track.variance)
+    mean, variance = moments.mean.to(tracks[0].mean), moments.variance.to(tracks[0].mean)
+    if not isinstance(tracks[0], SampleTrack):
+        return GaussianMixtureTrack(mean, variance, tracks)
+    return SampleTrack(mean, variance, lambda: _pooled(tracks))
 
 
 def _pooled(tracks: list[Track]) -> Members:

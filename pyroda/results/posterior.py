@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from os import PathLike
 from typing import TYPE_CHECKING, Any
 
 import torch
@@ -13,6 +14,8 @@ from pyroda.errors import UnavailableError
 from pyroda.layout import Slot
 from pyroda.options import check_count
 from pyroda.randomness import check_seed, resolve_seed
+from pyroda.results.ending import Ending
+from pyroda.results.labels import Labels
 from pyroda.results.marginal import Marginal, Marginals
 from pyroda.results.tracks import Track
 
@@ -32,6 +35,7 @@ class Outline:
         first_row: The step that row 0 belongs to.
         readings, present: The data, ``(S, B, m)``.
         notes: Why a site of the model is not among the results.
+        labels: The times and coordinates that the data came with.
     """
 
     states: Sites
@@ -42,6 +46,7 @@ class Outline:
     readings: Tensor
     present: Tensor
     notes: dict[str, str] = field(default_factory=dict)
+    labels: Labels = field(default_factory=Labels)
 
 
 @dataclass
@@ -51,6 +56,10 @@ class Findings:
     Attributes:
         log_likelihoods: ``(S, B)``.
         paths: Takes a count and a seed, and gives joint draws ``(count, S, B, n)``.
+        ending: Gives the belief after the last step.
+        future: Takes a number of steps and the model's args and kwargs, and gives a forecast.
+        num_chains: For MCMC, whose members then come chain by chain.
+        is_forecast: Whether the observed sites are among the results.
     """
 
     states: Track
@@ -60,6 +69,10 @@ class Findings:
     paths: Callable[[int, int], Tensor] | None = None
     diagnostics: dict[str, Any] = field(default_factory=dict)
     parameters: dict[str, Tensor] = field(default_factory=dict)
+    ending: Callable[[], Ending] | None = None
+    future: Callable[..., Posterior] | None = None
+    num_chains: int | None = None
+    is_forecast: bool = False
 
 
 class Posterior(Marginals):
@@ -80,10 +93,30 @@ class Posterior(Marginals):
         self.diagnostics = findings.diagnostics
         self._outline, self._findings = outline, findings
         self._rows = slice(outline.first_row, None)
-        super().__init__(self._by_site(findings.states, outline.states), outline.notes)
+        marginals = self._by_site(findings.states, outline.states)
+        if findings.is_forecast and findings.forecasts is not None:
+            readings = self._by_site(findings.forecasts, outline.sensors)
+            marginals |= {name: own for name, own in readings.items() if name not in marginals}
+        super().__init__(marginals, outline.notes)
 
     __eq__ = object.__eq__
     __hash__ = object.__hash__
+
+    @property
+    def num_steps(self) -> int:
+        """The number of rows."""
+        by_step = self._findings.log_likelihoods
+        by_step = self._findings.states.mean if by_step is None else by_step
+        return max(len(by_step) - self._outline.first_row, 0)
+
+    @property
+    def time(self) -> Any:
+        """The rows' labels as a NumPy array, if the data had any, or else None."""
+        return self._labels.time
+
+    @property
+    def _labels(self) -> Labels:
+        return self._outline.labels.first(self.num_steps)
 
     @property
     def initial(self) -> Marginals:
@@ -127,6 +160,41 @@ class Posterior(Marginals):
                 draws[name] = slot.arrange(columns[:, self._rows])
         return draws
 
+    def forecast(self, steps: int, /, *args: Any, **kwargs: Any) -> Posterior:
+        """The states and the observed sites over the next ``steps`` steps.
+
+        If the model has inputs that vary in time, pass its arguments for those steps, with None
+        for the readings: ``forecast(12, None, future_inputs)``.
+        """
+        steps = check_count("steps", steps)
+        if self._findings.future is None:
+            raise UnavailableError(
+                f"This result of {self.engine} lacks the model or the last state that a forecast "
+                "needs. Give engine.run or engine.resume readings that end in rows of NaN."
+            )
+        found = self._findings.future(steps, args, kwargs)
+        findings = replace(found._findings, is_forecast=True, parameters=self.parameters)
+        outline = replace(found._outline, labels=self._labels.future(steps))
+        return Posterior(self.engine, outline, findings)
+
+    def to_xarray(self, **options: Any) -> Any:
+        """An ``xarray.Dataset`` with the data's labels, ready for ``to_netcdf``."""
+        from pyroda.results.export import to_xarray
+
+        return to_xarray(self, **options)
+
+    def to_arviz(self) -> Any:
+        """The draws of an MCMC run, as ArviZ takes them."""
+        from pyroda.results.export import to_arviz
+
+        return to_arviz(self)
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write a file for ``pyroda.load``. An existing one is replaced whole, or not at all."""
+        from pyroda.storage.files import save
+
+        save(self, path)
+
     def plot(self, name: str | None = None, ax: Axes | None = None, **options: Any) -> Axes:
         """Draw a site's mean and 95% band over time; see ``pyroda.plot.estimate``."""
         from pyroda.plot import estimate
@@ -149,8 +217,7 @@ class Posterior(Marginals):
         return UnavailableError(f"This result of {self.engine} has no {what}. Use {engines}.")
 
     def __repr__(self) -> str:
-        steps = max(len(self._findings.states.mean) - self._outline.first_row, 0)
-        series = self._outline.series_shape
+        steps, series = self.num_steps, self._outline.series_shape
         lines = [
             f"Posterior from {self.engine}: {steps} steps" + f", series {series}" * any(series)
         ]

@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cached_property
 from statistics import NormalDist
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -18,6 +20,9 @@ Members = tuple[Tensor, Tensor | None]
 
 class Track:
     """Means and variances ``(S, B, n)``. Subclasses work out anything larger on demand."""
+
+    has_detail = True  # whether covariances or members can be had without running again
+    has_covariance = False  # whether they have been worked out already
 
     def __init__(self, mean: Tensor, variance: Tensor) -> None:
         self._mean, self._variance = mean, variance
@@ -47,17 +52,17 @@ class PointTrack(Track):
     """Estimates without uncertainty; ``advice`` says how to get some."""
 
     def __init__(self, mean: Tensor, advice: str) -> None:
-        self._mean, self._advice = mean, advice
+        self._mean, self.advice = mean, advice
 
     @property
     def variance(self) -> Tensor:
-        raise UnavailableError(self._advice)
+        raise UnavailableError(self.advice)
 
     def covariance(self, columns: slice) -> Tensor:
-        raise UnavailableError(self._advice)
+        raise UnavailableError(self.advice)
 
     def quantile(self, level: float, columns: slice) -> Tensor:
-        raise UnavailableError(self._advice)
+        raise UnavailableError(self.advice)
 
 
 class GaussianTrack(Track):
@@ -67,7 +72,8 @@ class GaussianTrack(Track):
 
     @cached_property
     def _covariance(self) -> Tensor:
-        return self._compute()[: len(self.mean)]
+        covariance, self.has_covariance = self._compute()[: len(self.mean)], True
+        return covariance
 
     def covariance(self, columns: slice) -> Tensor:
         if columns.stop - columns.start == 1:
@@ -89,7 +95,7 @@ class SampleTrack(Track):
 
     @cached_property
     def _members(self) -> Members:
-        members, weights = self._compute()
+        (members, weights), self.has_detail = self._compute(), True
         return members[: len(self.mean)], None if weights is None else weights[: len(self.mean)]
 
     def members(self) -> Members:
@@ -125,7 +131,22 @@ class DeferredTrack(Track):
         return self._track.variance
 
     def covariance(self, columns: slice) -> Tensor:
-        return self._track.covariance(columns)
+        covariance = self._track.covariance(columns)
+        self.has_covariance = self._track.has_covariance
+        return covariance
 
     def quantile(self, level: float, columns: slice) -> Tensor:
         return self._track.quantile(level, columns)
+
+
+@dataclass
+class MemberPaths:
+    """Joint draws from a track whose members are whole paths; they repeat once all are used."""
+
+    track: Track
+
+    def __call__(self, count: int, seed: int) -> Tensor:
+        sample = self.track.members()
+        assert sample is not None
+        order = np.random.default_rng(seed).permutation(sample[0].shape[2])
+        return sample[0].movedim(2, 0)[torch.from_numpy(np.resize(order, count))]

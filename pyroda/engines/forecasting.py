@@ -1,0 +1,134 @@
+"""Forecasts: a run that carries on with no readings."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor
+
+from pyroda.engines.job import Job
+from pyroda.errors import DataError, InvalidValueError, UnavailableError
+from pyroda.model.inputs import default_dtype, flatten, refill
+from pyroda.model.resuming import has_rows, obstacle_to_resuming, unobserved_future
+from pyroda.model.state_space import StateSpace
+from pyroda.results.ending import Ending
+from pyroda.results.posterior import Posterior
+
+if TYPE_CHECKING:
+    from pyroda.engines.estimator import Estimator
+
+_NEEDS_INPUTS = (
+    "The model has inputs that vary in time, so a forecast needs their future values. Pass the "
+    "model's arguments for those steps, with None for the readings: forecast(steps, None, inputs)."
+)
+
+
+def forecast(
+    engine: Estimator,
+    space: StateSpace,
+    ending: Callable[[], Ending],
+    steps: int,
+    args: tuple[Any, ...],
+    kwargs: dict[str, Any],
+    may_rerun: bool = True,
+) -> Posterior:
+    """Carry on from the end of ``space``, or, for a model that cannot, run it all again."""
+    past: Job = space.job
+    rows = space.num_steps - space.first_row
+    with default_dtype(space.dtype):
+        job = _future_job(past, rows, steps, args, kwargs) if args or kwargs else None
+        future = unobserved_future(space, steps) if job is None else _read_on(engine, job, space)
+        if future is not None and future.fits_after(ending()):
+            _check_length(future.num_steps - 1, steps)
+            future.job, future.handover = job or Job(past.model, ()), ending()
+            return engine._wrap(future, engine._infer(future))
+        if not may_rerun or space.handover is not None:
+            if job is None and space.recording.repeats:
+                raise DataError(_NEEDS_INPUTS)
+            raise UnavailableError(
+                "This model cannot be carried on from its last state. To forecast, add rows of "
+                "NaN to the readings and run it again."
+            )
+        return _rerun(engine, space, _padded(past, job, rows, steps), steps, job is None)
+
+
+def _future_job(past: Job, rows: int, steps: int, args: Any, kwargs: dict[str, Any]) -> Job:
+    """The user's arguments, with None standing for readings that are all missing."""
+
+    def filled(given: Any, before: Any) -> Any:
+        if given is None and has_rows(before, rows):
+            return _blank(before, steps)
+        if isinstance(given, tuple | list) and isinstance(before, tuple | list):
+            parts = [filled(*pair) for pair in zip(given, before, strict=False)]
+            return (*parts, *given[len(parts) :])
+        if isinstance(given, dict) and isinstance(before, dict):
+            return {key: filled(part, before.get(key)) for key, part in given.items()}
+        return given
+
+    return Job.of(past.model, filled(args, past.args), filled(kwargs, past.kwargs))
+
+
+def _blank(like: Tensor, steps: int) -> Tensor:
+    dtype = torch.result_type(like, 1.0)
+    return like.new_full((steps, *like.shape[1:]), math.nan, dtype=dtype)
+
+
+def _read_on(engine: Estimator, job: Job, past: StateSpace) -> StateSpace | None:
+    if past.recording.signature is None or past.recording.initial_observed:
+        return None
+    space = engine._read(job)
+    if obstacle_to_resuming(job.model, job.args, job.kwargs, space.recording):
+        return None
+    return space.unobserved()
+
+
+def _padded(past: Job, future: Job | None, rows: int, steps: int) -> Job:
+    """The arguments of the run, lengthened by the future's or by missing readings."""
+    arguments = (past.args, past.kwargs)
+    before = flatten(arguments)
+    timed = [path for path, leaf in before.items() if has_rows(leaf, rows)]
+    if future is None and len(timed) != 1:
+        raise DataError(_NEEDS_INPUTS)
+    after = {} if future is None else flatten((future.args, future.kwargs))
+    for path in timed:
+        more: Any = _blank(before[path], steps) if future is None else after.get(path)
+        if has_rows(more, steps):
+            before[path] = torch.cat([before[path], more])
+        elif isinstance(more, Tensor) and more.dim() and not torch.equal(more, before[path]):
+            _check_length(len(more), steps)
+    return Job(past.model, *refill(arguments, iter(before.values())))
+
+
+def _rerun(engine: Estimator, past: StateSpace, job: Job, steps: int, guessed: bool) -> Posterior:
+    try:
+        space = engine._read(job).unobserved(past.num_steps)
+        _check_length(space.num_steps - past.num_steps, steps)
+        if guessed and _reads_missing_inputs(space, past.num_steps):
+            raise DataError(_NEEDS_INPUTS)
+        whole = engine._wrap(space, engine._infer(space))
+    except InvalidValueError as error:
+        raise (DataError(_NEEDS_INPUTS) if guessed else error) from None
+    outline = replace(whole._outline, first_row=past.num_steps)
+    return Posterior(whole.engine, outline, replace(whole._findings, diagnostics={}, future=None))
+
+
+def _reads_missing_inputs(space: StateSpace, first: int) -> bool:
+    for segment, row, count in space.runs(range(first, space.num_steps)):
+        program = segment.program
+        for index in set(program.graph.ancestors(program.fixed)).intersection(program.bound):
+            rows = segment.rows(index)
+            if (rows[row : row + count] if len(rows) > 1 else rows).isnan().any():
+                return True
+    return False
+
+
+def _check_length(found: int, steps: int) -> None:
+    if found != steps:
+        raise DataError(
+            f"The forecast is for {steps} steps, but the model's arguments give {found}. Pass "
+            "them for exactly the future steps, with None for the readings."
+        )

@@ -1,0 +1,1 @@
+"""Saving and loading results. ``docs/file-format.md`` describes the format."""
