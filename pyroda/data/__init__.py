@@ -1,0 +1,5 @@
+"""Data from NumPy, pandas and xarray. Engines take them as they are; long tables need padding."""
+
+from pyroda.data.padding import PaddedReadings, pad_readings
+
+__all__ = ["PaddedReadings", "pad_readings"]

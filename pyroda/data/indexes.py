@@ -1,0 +1,212 @@
+"""The labels of pandas and xarray objects, read without importing either."""
+
+from __future__ import annotations
+
+import re
+import sys
+from dataclasses import dataclass
+from datetime import date, timedelta
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+
+from pyroda.data.times import CF_UNITS, TICKS_PER_SECOND, Times
+from pyroda.errors import DataError, warn
+
+_TIME_NAME = re.compile(r"t|(.*[_ ])?(times?|dates?|datetime|timestamp|years?)([_ ].*)?", re.I)
+_LIKELY_NAME = re.compile(r"(step|quarter|month|week|day|hour|minute|second|epoch|cycle)s?", re.I)
+_ISO_DATE = re.compile(r"\d{4}-\d\d(-\d\d([T ]\d\d:\d\d.*)?)?")
+_OTHER_DATE = re.compile(r"\d{1,4}[-/.](\d\d?|[A-Za-z]{3})[-/.]\d{1,4}([T ].*)?|\d{4}-?Q[1-4]")
+
+# How sure it is that a first dimension is time. "counted" is pandas' default 0, 1, 2, ...
+Claim = Literal["certain", "likely", "possible", "counted", "none"]
+
+
+class Axis(NamedTuple):
+    name: str | None
+    size: int
+    labels: np.ndarray | None
+
+
+@dataclass
+class Source:
+    """One array among the arguments.
+
+    Attributes:
+        axes: One for each dimension; empty if the array has no labels.
+        index: The pandas index of the first dimension, if that may be time.
+        values: The tensor that the model gets.
+    """
+
+    name: str
+    axes: tuple[Axis, ...] = ()
+    index: Any = None
+    claim: Claim = "none"
+    values: Any = None
+
+
+def of_pandas(data: Any, name: str) -> Source:
+    """The labels of a Series or a DataFrame."""
+    index = data.index
+    if index.nlevels > 1:
+        levels = [index.get_level_values(level) for level in range(index.nlevels)]
+        if any(_claim(level) == "certain" for level in levels):
+            raise DataError(
+                f"The rows of {name} have several levels, {list(index.names)}, but must be one for "
+                "each time. Use unstack(), or pyroda.data.pad_readings on reset_index()."
+            )
+    claim = _claim(index)
+    axes = [_axis(index, claim)]
+    if data.ndim == 2:
+        if claim != "certain" and _holds_times(data.columns):
+            raise DataError(f"The times of {name} are its columns. Transpose it with .T.")
+        axes.append(_axis(data.columns))
+        if claim in ("likely", "possible") and index.equals(data.columns):
+            claim = "none"  # a covariance or distance table
+    if claim == "none" and len(index) and _OTHER_DATE.fullmatch(str(index[0]).strip()):
+        warn(
+            f"The index of {name} is text that looks like dates, such as {index[0]!r}, so its "
+            "order and gaps are not checked. Convert it with pandas.to_datetime(..., format=...)."
+        )
+    return Source(name, tuple(axes), index, claim)
+
+
+def of_xarray(data: Any, name: str) -> tuple[Any, Source]:
+    """A DataArray with time moved to the front, and its labels."""
+    indexes = {dim: data.get_index(dim) for dim in data.dims}
+    for key, coord in data.coords.items():
+        if coord.ndim == 1 and _named_time(key) and coord.dims[0] not in data.coords:
+            indexes[coord.dims[0]] = coord.to_index().rename(key)
+
+    def evidence(dim: Any) -> tuple[bool, ...]:
+        index, attrs = indexes[dim], data[dim].attrs
+        marked = attrs.get("axis") == "T" or " since " in str(attrs.get("units", ""))
+        return str(dim).lower() == "time", _holds_times(index), marked, _named_time(index.name)
+
+    ranked = sorted(data.dims, key=evidence, reverse=True)
+    if not ranked:
+        return data, Source(name)
+    time, claim = ranked[0], _claim(indexes[ranked[0]])
+    if any(evidence(time)):
+        if len(ranked) > 1 and evidence(ranked[1]) == evidence(time):
+            raise DataError(
+                f"Both {time!r} and {ranked[1]!r} could be the time dimension of {name}. Rename "
+                "the right one to 'time'."
+            )
+        data = data.transpose(time, ...)
+        labelled = time in data.coords or indexes[time].name != time
+        claim = "certain" if labelled and claim != "none" else "none"
+    elif time not in data.coords:
+        claim = "none"
+    axes = tuple(
+        Axis(str(dim), len(indexes[dim]), None)
+        if dim not in data.coords or (dim == time and claim == "certain")
+        else _axis(indexes[dim])._replace(name=str(dim))
+        for dim in data.dims
+    )
+    return data, Source(name, axes, indexes[time], claim)
+
+
+def times_of(index: Any, name: str) -> Times:
+    """The times in a pandas index, in its own order."""
+    pandas = sys.modules["pandas"]
+    if len(missing := np.flatnonzero(pandas.isna(np.asarray(index)))):
+        row = int(missing[0])
+        after = f", after {index[row - 1]}" if row else ""
+        raise DataError(f"The time of row {row} of {name} is missing{after}. Drop or mend the row.")
+    if isinstance(index, pandas.CategoricalIndex):
+        index = pandas.Index(np.asarray(index))
+    if isinstance(index, pandas.PeriodIndex):
+        index = index.to_timestamp()
+    if len(index) and (calendar := getattr(index[0], "calendar", None)):
+        ticks = sys.modules["cftime"].date2num(list(index), CF_UNITS, calendar)
+        return Times("date", np.asarray(ticks, dtype=np.int64), "us", calendar=calendar)
+    if not isinstance(index, pandas.DatetimeIndex | pandas.TimedeltaIndex):
+        index = _parsed(index, name)
+    if index.dtype.kind in "Mm":
+        values = index.values  # in UTC
+        unit = np.datetime_data(values.dtype)[0]
+        assert unit in TICKS_PER_SECOND
+        kind = "date" if index.dtype.kind == "M" else "duration"
+        return Times(kind, values.astype(np.int64), unit, _zone_name(getattr(index, "tz", None)))
+    values = np.asarray(index.to_numpy(getattr(index.dtype, "numpy_dtype", None)))
+    if values.dtype.kind != "f":
+        return Times("number", values.astype(np.int64), "int64")
+    if np.isinf(values).any():
+        raise DataError(f"The time of row {np.isinf(values).argmax()} of {name} is infinite.")
+    return Times("number", values.astype(np.float64), values.dtype.name)
+
+
+def _parsed(index: Any, name: str) -> Any:
+    pandas = sys.modules["pandas"]
+    if index.dtype.kind in "iuf" or not len(index):
+        return index
+    try:
+        if isinstance(index[0], timedelta):
+            return pandas.to_timedelta(index)
+        if not _holds_times(index):
+            return pandas.to_numeric(index)
+        # Offsets that change with the season have no one zone.
+        aware = pandas.Timestamp(index[0]).tzinfo is not None
+        return pandas.to_datetime(list(index), format="ISO8601", utc=aware)
+    except (ValueError, TypeError) as error:
+        raise DataError(
+            f"The times of {name} cannot be read: {str(error).splitlines()[0].split(' You ')[0]} "
+            "Convert them with pandas.to_datetime(..., format=...)."
+        ) from error
+
+
+def _zone_name(zone: Any) -> str | None:
+    if zone is None:
+        return None
+    if name := getattr(zone, "key", None) or getattr(zone, "zone", None):
+        return str(name)
+    if "zoneinfo/" in (path := getattr(zone, "_filename", "")):  # from dateutil
+        return str(path.split("zoneinfo/")[-1])
+    if not (offset := zone.utcoffset(None)):
+        return "UTC"
+    hours, minutes = divmod(abs(round(offset.total_seconds() / 60)), 60)
+    return f"{'-' if offset < timedelta(0) else '+'}{hours:02}:{minutes:02}"
+
+
+def _named_time(name: Any) -> bool:
+    return isinstance(name, str) and _TIME_NAME.fullmatch(name.strip()) is not None
+
+
+def _holds_times(index: Any) -> bool:
+    if index.dtype.kind in "Mm" or index.inferred_type == "period":
+        return True
+    if index.dtype.kind != "O" or index.nlevels > 1:
+        return False
+    first = next((item for item in index if item is not None and item == item), None)
+    if isinstance(first, str):
+        return _ISO_DATE.fullmatch(first.strip()) is not None
+    return isinstance(first, date | timedelta) or hasattr(first, "calendar")
+
+
+def _claim(index: Any) -> Claim:
+    if _holds_times(index):
+        return "certain"
+    if index.inferred_type not in ("integer", "floating", "mixed-integer-float", "integer-na"):
+        return "none"
+    if _named_time(index.name):
+        return "certain"
+    if _is_default(index):
+        return "counted"
+    return "likely" if index.name is None or _LIKELY_NAME.fullmatch(str(index.name)) else "possible"
+
+
+def _is_default(index: Any) -> bool:
+    counts = isinstance(index, sys.modules["pandas"].RangeIndex) and index.name is None
+    return counts and (index.start, index.step) == (0, 1)
+
+
+def _axis(index: Any, claim: Claim = "none") -> Axis:
+    name = None if index.name is None else str(index.name)
+    if claim == "certain" or _is_default(index):
+        return Axis(name, len(index), None)
+    labels = np.array(index)
+    if labels.dtype.kind not in "biuf" or not np.isfinite(labels).all():
+        words = ["_".join(map(str, own)) if isinstance(own, tuple) else str(own) for own in index]
+        labels = np.array(words, dtype=str)
+    return Axis(name, len(index), labels)

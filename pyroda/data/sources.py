@@ -1,0 +1,132 @@
+"""Which arguments have a time axis, and whether their labels agree."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+
+from pyroda.data.indexes import Source, times_of
+from pyroda.data.times import Times
+from pyroda.errors import DataError
+from pyroda.results.labels import require_same_order
+
+STEPS_NAME = "time_step"
+_MOST_COLUMNS = 64  # to search for time steps
+
+
+@dataclass
+class Sources:
+    """The arrays among the arguments of a run.
+
+    Attributes:
+        timed: Those whose first dimension is known to carry ``times``.
+        named_steps: The tensors that ``pad_readings`` made as time steps.
+    """
+
+    arrays: list[Source]
+    named_steps: list[Any] = field(default_factory=list)
+    timed: list[Source] = field(default_factory=list)
+    times: Times | None = None
+
+    def check(self) -> None:
+        """Find the time axis, as far as can be done without the model."""
+        timed = [own for own in self.arrays if own.claim == "certain"]
+        longest = max(len(own.values) for own in self.arrays)
+        likely = [own for own in self._undecided(longest) if own.claim == "likely"]
+        if timed or (timed := [own for own in likely if not self._is_component(own)][:1]):
+            self._adopt(timed)
+        for one, other in combinations([own for own in self.arrays if own.axes], 2):
+            self._require_same_layout(one, other)
+
+    def settle(self, rows: int) -> None:
+        """Take an index of plain numbers for time, now that the run proves to be as long."""
+        if self.times is None:
+            first = next((own for own in self.arrays if len(own.values) == rows), None)
+            fitting = self._undecided(rows)
+            if timed := [own for own in fitting if own is first or not self._is_component(own)]:
+                self._adopt(timed[:1])
+
+    def is_timed(self, source: Source) -> bool:
+        return any(source is own for own in self.timed)
+
+    def _undecided(self, rows: int) -> list[Source]:
+        unsure = [own for own in self.arrays if own.claim in ("likely", "possible")]
+        return [own for own in unsure if len(own.values) == rows]
+
+    def _is_component(self, source: Source) -> bool:
+        """Whether the rows could be the columns of another argument, as for a table of sensors."""
+        others = [own for own in self.arrays if own is not source]
+        return any(len(source.values) in own.values.shape[1:] for own in others)
+
+    def _adopt(self, timed: list[Source]) -> None:
+        first, rows = timed[0], len(timed[0].values)
+        for own in self._undecided(rows):
+            alike = first.claim != "certain" and own.index.name == first.index.name
+            wide = alike and own.values.shape[1:] == first.values.shape[1:]
+            if own is not first and (wide or not self._is_component(own)):
+                timed.append(own)
+        compared = list(timed)
+        if type(first.index).__name__ == "RangeIndex" and first.index.name is None:
+            # Slices of pandas' row numbers, of which one happens to start at 0.
+            counted = [own for own in self.arrays if own.claim == "counted"]
+            compared += [c for c in counted if len(c.values) == rows and not self._is_component(c)]
+        times = times_of(first.index, first.name)
+        times.require_order(first.name)
+        for own in compared[1:]:
+            others = times_of(own.index, own.name)
+            others.require_order(own.name)
+            if difference := times.difference(others):
+                raise DataError(
+                    f"The times of {first.name} and {own.name} disagree: {difference}. Align "
+                    "them, as with reindex(), or pass .to_numpy() to pair the rows by position."
+                )
+        self.timed, self.times = timed, self._with_steps(times).with_frequency(first.name)
+
+    def _with_steps(self, times: Times) -> Times:
+        """Notice an argument that holds the gaps. One that grows with time may be just a trend."""
+        gaps, even = times.gaps, times.is_even()
+        if even:  # any constant would fit, so only the name counts
+            tensors = self.named_steps
+        else:
+            tensors = [own.values for own in self.arrays if not own.values.is_complex()]
+        for tensor in tensors:
+            if len(tensor) not in (len(gaps), len(times)):
+                continue
+            if not len(gaps):
+                return replace(times, stepped=True)
+            table = tensor.detach().reshape(len(tensor), -1)[:, :_MOST_COLUMNS].cpu().double()
+            for column in table.numpy().T:
+                if len(column) == len(times) and (scale := _scale(column[1:], gaps)):
+                    return replace(times, stepped=True, first_step=float(column[0] / scale))
+                if _scale(column[: len(gaps)], gaps):
+                    return replace(times, stepped=True)
+        return times
+
+    def _require_same_layout(self, one: Source, other: Source) -> None:
+        axes, others = (own.axes[self.is_timed(own) :] for own in (one, other))
+        names, other_names = [axis.name for axis in axes], [axis.name for axis in others]
+        if None not in names and names != other_names and set(names) == set(other_names):
+            if [axis.size for axis in axes] == [axis.size for axis in others]:
+                raise DataError(
+                    f"The dimensions are {names} in {one.name}, but {other_names} in "
+                    f"{other.name}. A model pairs them by position, so transpose one."
+                )
+        for axis in axes:
+            for match in others:
+                if axis.labels is not None and match.labels is not None:
+                    if axis.labels.dtype.kind == "U" or axis.name == match.name:
+                        require_same_order(one.name, other.name, axis.labels, match.labels)
+
+
+def _scale(steps: np.ndarray, gaps: np.ndarray) -> float | None:
+    """The positive factor that turns the gaps into these steps, if there is one."""
+    if len(steps) != len(gaps) or not np.isfinite(steps).all():
+        return None
+    ratios = steps / gaps
+    # Tighter than the unevenness itself, or a constant would pass for slightly uneven gaps.
+    tolerance = min(1e-2, np.ptp(gaps) / gaps.max() / 4) + 1e-6
+    fits = ratios.min() > 0 and np.ptp(ratios) <= tolerance * ratios.max()
+    return float(ratios.mean()) if fits else None

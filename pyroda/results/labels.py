@@ -1,0 +1,111 @@
+"""The times and coordinates of a result."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from pyroda.data.times import Times
+from pyroda.errors import DataError
+
+
+@dataclass(frozen=True, eq=False)
+class Labels:
+    """What the rows and the sites' dimensions stand for. ``Labels()`` means no labels.
+
+    Attributes:
+        times: One for each row.
+        dims: By site, the name of each dimension after time, or None where it has none.
+        coords: By the name of a dimension, its labels: numbers or text.
+    """
+
+    times: Times | None = None
+    dims: Mapping[str, tuple[str | None, ...]] = field(default_factory=dict)
+    coords: Mapping[str, np.ndarray] = field(default_factory=dict)
+
+    @property
+    def time(self) -> np.ndarray | None:
+        """``(time,)`` numbers, durations or dates. Dates with a time zone are given in UTC."""
+        return None if self.times is None else self.times.values
+
+    def first(self, count: int) -> Labels:
+        """The labels of the first rows."""
+        return self if self.times is None else replace(self, times=self.times.part(slice(count)))
+
+    def future(self, steps: int) -> Labels:
+        """The labels of the next rows, which have times if these have a frequency."""
+        return self if self.times is None else replace(self, times=self.times.future(steps))
+
+    def following(self, previous: Labels) -> Labels:
+        """These labels, checked as the continuation of ``previous``."""
+        for site in self.dims.keys() & previous.dims.keys():
+            new, old = self.dims[site], previous.dims[site]
+            if new != old and set(new) == set(old):
+                raise DataError(
+                    f"The new data have the dimensions {new}, but the earlier data had {old}. "
+                    "Transpose them to match."
+                )
+            for own, other in zip(new, old, strict=False):
+                if own in self.coords and other in previous.coords:
+                    pair = self.coords[own], previous.coords[other]
+                    require_same_order("the new data", "the earlier data", *pair)
+        times = self.times
+        if times is not None and previous.times is not None:
+            times = times.following(previous.times)
+        return replace(self if self.dims else previous, times=times)
+
+    def encode(self) -> dict[str, Any]:
+        """Plain JSON types. This is part of the saved format; every key is optional.
+
+        ``"time"``
+            ``"kind"``: "number", "date" or "duration".
+            ``"ticks"``: a list; or ``"range"``: ``[first, gap, count]`` of integer ticks.
+            ``"unit"``: for numbers their NumPy dtype, and otherwise the length of a tick: "s",
+            "ms", "us" or "ns". Dates count from 1970-01-01, in UTC if they have a zone.
+            ``"zone"``: an IANA name, or an offset such as "+05:30".
+            ``"calendar"``: a CF calendar, for cftime dates.
+            ``"frequency"``: ``[rule, size]``. The rule "fixed" has a size in seconds, or in the
+            numbers' own unit; "days" are days on the local clock; "months", "month ends" and
+            "month middles" count months.
+            ``"stepped"``: true if the model was given the time steps.
+        ``"dims"``
+            ``{site: [name or null, ...]}``
+        ``"coords"``
+            ``{name: {"dtype": NumPy dtype or "str", "values": [...]}}``
+        """
+        coords = {
+            name: {"dtype": "str" if v.dtype.kind == "U" else v.dtype.name, "values": v.tolist()}
+            for name, v in self.coords.items()
+        }
+        encoded = {
+            "time": None if self.times is None else self.times.encode(),
+            "dims": {site: list(names) for site, names in self.dims.items()},
+            "coords": coords,
+        }
+        return {key: value for key, value in encoded.items() if value}
+
+    @classmethod
+    def decode(cls, encoded: Mapping[str, Any]) -> Labels:
+        """The inverse of ``encode``."""
+        coords = encoded.get("coords", {})
+        return cls(
+            Times.decode(encoded["time"]) if "time" in encoded else None,
+            {site: tuple(names) for site, names in encoded.get("dims", {}).items()},
+            {name: np.array(own["values"], dtype=own["dtype"]) for name, own in coords.items()},
+        )
+
+
+def require_same_order(name: str, other_name: str, labels: np.ndarray, others: np.ndarray) -> None:
+    """Refuse the same labels in two orders, since a model pairs components by position."""
+    if labels.shape == others.shape:
+        own, other = labels.tolist(), others.tolist()
+        if own != other and set(own) == set(other):
+            at = next(i for i, label in enumerate(own) if label != other[i])
+            raise DataError(
+                f"The same labels come in different orders: position {at} is {own[at]!r} in "
+                f"{name}, but {other[at]!r} in {other_name}. A model pairs them by position, so "
+                "put them in one order."
+            )
