@@ -108,7 +108,7 @@ def with_priors_and_plates(y):
 
 def with_singular_noise(y):
     factor, scale = pyro.param("factor", lambda: torch.tensor(0.5)), positive("scale")
-    root = pyro.param("root", lambda: torch.eye(2), constraint=constraints.lower_cholesky)
+    root = positive("noise") * torch.tensor([[1.0, 0.0], [0.5, 1.0]])
 
     def step(x, y_t):
         shock = pyro.sample("shock", dist.Normal(factor * x[0], scale))
@@ -121,7 +121,8 @@ def with_singular_noise(y):
 
 @pytest.mark.parametrize("model", [with_priors_and_plates, with_singular_noise])
 def test_the_maximum_is_a_fixed_point_that_em_reaches(model):
-    y = walks(40, 2)
+    # Readings like the model's own, so that the maximum is well inside the parameters' range.
+    y = walks(40, 1) * tensor([1.0, 0.7]) + normals(1)((40, 2))
     y[3:9, 0] = y[7:12, 1] = math.nan
     found = EM().run(model, y)
     assert found.diagnostics["converged"]
@@ -150,6 +151,15 @@ def test_fixed_parameters_of_a_module_in_float32():
     assert found["x"].mean.dtype == torch.float32
     close(found.parameters["drift"].double(), 1.5, 1e-6)
     close(found.parameters["noise"].double(), expected.parameters["alone"], 1e-2)
+
+
+def test_data_made_from_the_parameters_are_constants():
+    def model(y):
+        level(y, 1.0, positive("noise"))
+
+    found = EM().run(model, walks(20) * positive("noise"))
+    pyro.clear_param_store()
+    close(found.parameters["noise"], EM().run(model, walks(20)).parameters["noise"])
 
 
 def test_a_crawl_is_not_convergence():

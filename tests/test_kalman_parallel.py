@@ -8,7 +8,7 @@ import torch
 
 import pyroda
 from pyroda.engines import kalman_solver as solver
-from pyroda.ops import kalman_factor, kalman_filter
+from pyroda.ops import kalman_factor, kalman_filter, kalman_smoother
 from pyroda.ops.kalman import LinearSystem
 from tests.support.fake import fake_tensors
 from tests.test_kalman_solver import (
@@ -128,3 +128,16 @@ def test_results_stay_on_the_device(parallel):
             solver.sample_paths(system, 2, lambda s: torch.empty(s, device="cuda"), **options),
         ]
     assert {field.device.type for field in found} == {"cuda"}
+
+
+def test_auto_discards_an_inaccurate_scan(monkeypatch):
+    monkeypatch.setattr(solver, "_wants_scan", lambda *arguments: True)
+    system = random_system(1, 4, 1, 2, noise_free=2, steps=2)
+    expected = kalman_smoother.log_likelihoods(system)
+    close(solver.log_likelihoods(system, fast=False), expected)
+
+
+def test_gradients_need_no_values():
+    system = LinearSystem(*(field.to("meta") for field in random_system(0, 2, 1, 1, steps=3)))
+    found = gradients(system, lambda s: solver.moments(s, smooth=True, fast=True).mean)
+    assert all(gradient.is_meta for gradient in found)

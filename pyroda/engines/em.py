@@ -66,6 +66,7 @@ class EM(Engine):
         super().__init__(compile=compile, progress=progress)
 
     def _run(self, job: Job) -> Posterior:
+        job = replace(job, args=_as_data(job.args), kwargs=_as_data(job.kwargs))
         with warnings_once():
             fit = _Fit(job.call, self.fixed, self.compile)
             point, diagnostics = self._iterate(fit)
@@ -216,6 +217,15 @@ class _Fit:
                 "relation is pinned by the smoothed states, which obey its present value. Use "
                 f"{_INSTEAD}, give the relation some noise, or hold the parameter fixed."
             )
+
+
+def _as_data(value: Any) -> Any:
+    """Arguments cut off from their history, which may lead back to the parameters being fitted."""
+    if type(value) is dict:
+        return {name: _as_data(item) for name, item in value.items()}
+    if type(value) in (tuple, list):
+        return type(value)(map(_as_data, value))
+    return value.detach() if isinstance(value, Tensor) and not value.is_leaf else value
 
 
 def _check_parameters(parameters: Parameters, fixed: tuple[str, ...], sites: set[str]) -> None:
