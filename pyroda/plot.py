@@ -75,10 +75,11 @@ def estimate(
     ax = _axes(ax)
     time = _time_axis(ax, posterior)
     parts = [(np.real, "Re "), (np.imag, "Im ")] if mean.is_complex() else [(np.real, "")]
+    source = posterior.engine + " forecast" * posterior._findings.is_forecast
     keys: dict[str, Any] = {}
     for at, column in enumerate(chosen):
         for part, prefix in parts:
-            label = f"{prefix}{_component_name(posterior, name, column)}, {posterior.engine}"
+            label = f"{prefix}{_component_name(posterior, name, column)}, {source}"
             marker = "o" if len(time) == 1 else None
             (line,) = ax.plot(time, part(_flat(mean)[:, column]), label=label, marker=marker)
             color = line.get_color()
@@ -119,6 +120,7 @@ def error_and_spread(
         spread = _flat(scores.spread(posterior[name], per_step=True))
         ax.plot(time, spread, "--", color=line.get_color(), label=f"spread, {posterior.engine}")
     ax.set_ylabel(f"root mean square over {name}")
+    line.sticky_edges.y.append(0)  # type: ignore[union-attr]
     ax.update_datalim([(ax.dataLim.x0, 0)])
     ax.autoscale_view()
     return _with_legend(ax)
@@ -258,9 +260,11 @@ def _axes(ax: Axes | None) -> Axes:
 
 
 def _with_legend(ax: Axes) -> Axes:
-    count = len(ax.get_legend_handles_labels()[1])
+    labels = ax.get_legend_handles_labels()[1]
+    inches = ax.bbox.width / ax.figure.dpi
+    fitting = int(inches / (0.6 + 0.065 * max(map(len, labels))))
     ax.set_ymargin(0.15)  # room for the legend
-    ax.legend(fontsize="small", ncols=min(count, 4))
+    ax.legend(fontsize="small", ncols=max(1, min(len(labels), fitting))).set_in_layout(False)
     return ax
 
 
@@ -369,7 +373,7 @@ def _component_name(posterior: Posterior, name: str, column: int) -> str:
         return name
     dims = labels.dims.get(name, (None,) * len(shape))
     words = [
-        str(labels.coords[dim][at] if dim in labels.coords else at)
+        str(labels.coords[dim][at] if dim and dim in labels.coords else at)
         for dim, at in zip(dims, np.unravel_index(column, shape), strict=True)
     ]
     return f"{name}[{', '.join(words)}]"

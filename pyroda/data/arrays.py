@@ -68,7 +68,7 @@ def from_column(column: Any, name: str) -> Numbers:
     elif plain is not None and plain.kind in "biuf":
         array = np.ma.array(column.to_numpy(plain, na_value=plain.type(0)), mask=column.isna())
     elif column.dtype.kind in "Mm":
-        array = column.values
+        array = np.empty(0, "M8[s]")  # to be refused as dates
     else:
         array = np.ma.array(column.to_numpy(object), mask=column.isna())
     return from_array(array, name, lambda row: f"index {column.index[row]}")

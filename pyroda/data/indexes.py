@@ -10,7 +10,7 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from pyroda.data.times import CF_UNITS, TICKS_PER_SECOND, Times
+from pyroda.data.times import CF_UNITS, Frequency, Times
 from pyroda.errors import DataError, warn
 
 _TIME_NAME = re.compile(r"t|(.*[_ ])?(times?|dates?|datetime|timestamp|years?)([_ ].*)?", re.I)
@@ -110,7 +110,7 @@ def of_xarray(data: Any, name: str) -> tuple[Any, Source]:
 def times_of(index: Any, name: str) -> Times:
     """The times in a pandas index, in its own order."""
     pandas = sys.modules["pandas"]
-    if len(missing := np.flatnonzero(pandas.isna(np.asarray(index)))):
+    if len(missing := np.flatnonzero(index.isna())):
         row = int(missing[0])
         after = f", after {index[row - 1]}" if row else ""
         raise DataError(f"The time of row {row} of {name} is missing{after}. Drop or mend the row.")
@@ -124,17 +124,30 @@ def times_of(index: Any, name: str) -> Times:
     if not isinstance(index, pandas.DatetimeIndex | pandas.TimedeltaIndex):
         index = _parsed(index, name)
     if index.dtype.kind in "Mm":
-        values = index.values  # in UTC
+        zone = getattr(index, "tz", None)
+        values = (index if zone is None else index.tz_convert(None)).to_numpy()  # in UTC
         unit = np.datetime_data(values.dtype)[0]
-        assert unit in TICKS_PER_SECOND
         kind = "date" if index.dtype.kind == "M" else "duration"
-        return Times(kind, values.astype(np.int64), unit, _zone_name(getattr(index, "tz", None)))
+        return Times(kind, values.astype(np.int64), unit, _zone_name(zone))
     values = np.asarray(index.to_numpy(getattr(index.dtype, "numpy_dtype", None)))
     if values.dtype.kind != "f":
         return Times("number", values.astype(np.int64), "int64")
     if np.isinf(values).any():
         raise DataError(f"The time of row {np.isinf(values).argmax()} of {name} is infinite.")
     return Times("number", values.astype(np.float64), values.dtype.name)
+
+
+def declared_frequency(index: Any) -> Frequency | None:
+    """The frequency that pandas has on record, which tells more than one or two rows do."""
+    pandas = sys.modules["pandas"]
+    if not isinstance(getattr(index, "freq", None), pandas.offsets.BaseOffset):
+        return None
+    try:
+        ahead = pandas.Index([index[0] + count * index.freq for count in range(8)])
+    except (ValueError, OverflowError):  # a time that the clocks skip, or out of range
+        return None
+    times = times_of(ahead, "the index")
+    return times.with_frequency("the index").frequency if times.is_even() else None
 
 
 def _parsed(index: Any, name: str) -> Any:

@@ -8,12 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from pyroda.data.indexes import Source, times_of
+from pyroda.data.indexes import Source, declared_frequency, times_of
 from pyroda.data.times import Times
 from pyroda.errors import DataError
 from pyroda.results.labels import require_same_order
 
 STEPS_NAME = "time_step"
+_FEWEST_GAPS = 5
 _MOST_COLUMNS = 64  # to search for time steps
 
 
@@ -83,15 +84,19 @@ class Sources:
                     f"The times of {first.name} and {own.name} disagree: {difference}. Align "
                     "them, as with reindex(), or pass .to_numpy() to pair the rows by position."
                 )
-        self.timed, self.times = timed, self._with_steps(times).with_frequency(first.name)
+        times = self._with_steps(times).with_frequency(first.name)
+        if rows < 3:
+            times = replace(times, frequency=declared_frequency(first.index) or times.frequency)
+        self.timed, self.times = timed, times
 
     def _with_steps(self, times: Times) -> Times:
         """Notice an argument that holds the gaps. One that grows with time may be just a trend."""
         gaps, even = times.gaps, times.is_even()
-        if even:  # any constant would fit, so only the name counts
-            tensors = self.named_steps
-        else:
-            tensors = [own.values for own in self.arrays if not own.values.is_complex()]
+        tensors = list(self.named_steps)
+        if not even:  # else any constant would fit
+            # A few readings, which mostly come first, could match a few gaps by chance.
+            arrays = self.arrays[len(gaps) < _FEWEST_GAPS :]
+            tensors += [own.values for own in arrays if not own.values.is_complex()]
         for tensor in tensors:
             if len(tensor) not in (len(gaps), len(times)):
                 continue

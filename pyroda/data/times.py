@@ -15,7 +15,7 @@ from pyroda.errors import DataError, warn
 Frequency = tuple[str, float]
 
 CF_UNITS = "microseconds since 1970-01-01"
-TICKS_PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
+_TICKS_PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
 _DAY = 86400
 _ROUND_OFF = 1e-4  # of a gap
 _WAYS_OUT = (
@@ -50,7 +50,7 @@ class Times:
     @property
     def values(self) -> np.ndarray:
         if self.calendar is not None:
-            import cftime
+            import cftime  # type: ignore[import-untyped]
 
             return np.asarray(cftime.num2date(self.ticks, CF_UNITS, self.calendar))
         if self.kind == "number":
@@ -116,13 +116,13 @@ class Times:
         return None
 
     def with_frequency(self, name: str) -> Times:
-        """With the frequency that most gaps keep. Warns of others, unless ``stepped``."""
+        """With the frequency that nearly all gaps keep. Warns of others, unless ``stepped``."""
         if len(self) < 2:
             return self
         frequency, odd = self._best_frequency()
         if odd.any() and not self.stepped:
             warn(f"The times of {name} are uneven: {self._odd_gap(odd, frequency)}. {_WAYS_OUT}")
-        usual = not odd.any() or (odd.mean() < 0.5 and not self.stepped)
+        usual = not odd.any() or (odd.sum() <= max(1, len(odd) / 10) and not self.stepped)
         return replace(self, frequency=frequency if usual else None)
 
     def is_even(self) -> bool:
@@ -220,7 +220,7 @@ class Times:
 
     @property
     def _rate(self) -> int:
-        return TICKS_PER_SECOND.get(self.unit, 1)
+        return _TICKS_PER_SECOND.get(self.unit, 1)
 
     @property
     def _whole(self) -> bool:

@@ -49,7 +49,7 @@ class Labels:
                     "Transpose them to match."
                 )
             for own, other in zip(new, old, strict=False):
-                if own in self.coords and other in previous.coords:
+                if own and other and own in self.coords and other in previous.coords:
                     pair = self.coords[own], previous.coords[other]
                     require_same_order("the new data", "the earlier data", *pair)
         times = self.times
