@@ -3,7 +3,6 @@
 import argparse
 import os
 import platform
-import sys
 from pathlib import Path
 
 from benchmarks.measure import ROOT, measure
@@ -14,7 +13,7 @@ from benchmarks.table import HEADER, format_rows
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("rows", nargs="*", help=f"any of {', '.join(row_names())} (default: all)")
-    parser.add_argument("--repeats", type=int, default=7, help="warm calls per contestant")
+    parser.add_argument("--repeats", type=int, help="warm calls; by default each row has its own")
     parser.add_argument("--quick", action="store_true", help="run a tenth of the steps")
     parser.add_argument(
         "--keep-caches",
@@ -27,28 +26,26 @@ def main() -> None:
     options = parser.parse_args()
     if unknown := set(options.rows) - set(row_names()):
         parser.error(f"no row {', '.join(sorted(unknown))}; choose from {', '.join(row_names())}")
-    if options.repeats < 1:
+    if options.repeats is not None and options.repeats < 1:
         parser.error("--repeats must be at least 1")
 
-    lines = [HEADER]
+    print(HEADER)
     for name in options.rows or row_names():
-        print(f"Measuring {name}", file=sys.stderr)
         row = load_row(name)
         num_steps = max(row.num_steps // 10, 10) if options.quick else row.num_steps
         measurements = measure(
             name,
             num_steps=num_steps,
-            repeats=options.repeats,
+            repeats=options.repeats or row.repeats,
             peers=options.peers,
             keep_caches=options.keep_caches,
         )
         title = f"{row.title}, {num_steps:,} steps" + (f", per {row.unit}" if row.unit else "")
-        lines.append(format_rows(title, measurements))
+        print(format_rows(title, measurements), flush=True)
 
-    print("\n".join(lines))
     print(
         f"\n{platform.system()} {platform.machine()}, {os.cpu_count()} cores, "
-        f"Python {platform.python_version()}, float64, warm calls: {options.repeats}. "
+        f"Python {platform.python_version()}, float64. "
         f"First calls start with {'the existing' if options.keep_caches else 'empty'} "
         "compilation caches. Peak memory is the whole process's, imports included."
     )

@@ -36,6 +36,7 @@ class Row:
     check: Callable[[Arrays, Arrays, Arrays], None]
     # If calls do different amounts of work, what an answer's "work" counts; times are for one.
     unit: str | None = None
+    repeats: int = 5
 
 
 def row_names() -> list[str]:

@@ -2,6 +2,7 @@
 
 from pyroda import analysis, data, diagnostics, distributed, plot, systems
 from pyroda.engines.eakf import EAKF
+from pyroda.engines.em import EM
 from pyroda.engines.enkf import EnKF
 from pyroda.engines.enks import EnKS
 from pyroda.engines.etkf import ETKF, LETKF
@@ -36,6 +37,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "EAKF",
+    "EM",
     "ETKF",
     "LETKF",
     "MAP",

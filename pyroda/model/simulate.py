@@ -52,9 +52,11 @@ def simulate(
     with default_dtype(precision_of_arguments(args, kwargs)):
         with seeded(check_seed(seed), device), _private.validation_off(), _Simulator() as simulator:
             call()
-        if simulator.found_scan or not any(map(is_numbered, simulator.results)):
-            return simulator.results
-        return _stack_loop(simulator, _loop_steps(call, simulator))
+        results = simulator.results
+        if not simulator.found_scan and any(map(is_numbered, results)):
+            results = _stack_loop(simulator, _loop_steps(call, simulator))
+    # Data that stayed attached to the parameters would corrupt the gradients of a fit to them.
+    return {name: value.detach() for name, value in results.items()}
 
 
 def _loop_steps(call: Callable[[], Any], simulator: _Simulator) -> list[dict[str, str]]:
