@@ -68,10 +68,11 @@ def run(name, engine, model):
 # ## Fit the parameters
 #
 # The Kalman smoother integrates the levels out, so the optimiser sees only two unknowns.
+# `compile=True` asks for the Numba kernel from the first step on.
 
 # %%
 print("Fitting drift and noise (the first run ever also compiles the Kalman kernel)", flush=True)
-fit = run("MAP", pyroda.MAP(marginalize=pyroda.KalmanSmoother(), seed=0), nile)
+fit = run("MAP", pyroda.MAP(marginalize=pyroda.KalmanSmoother(compile=True), seed=0), nile)
 drift, noise = fit.parameters["drift"], fit.parameters["noise"]
 
 # %% [markdown]
@@ -82,8 +83,8 @@ drift, noise = fit.parameters["drift"], fit.parameters["noise"]
 
 # %%
 known = pyro.condition(nile, {"drift": drift, "noise": noise})
-run("Kalman smoother", pyroda.KalmanSmoother(), known)
-run("Kalman filter", pyroda.KalmanFilter(), known)
+run("Kalman smoother", pyroda.KalmanSmoother(compile=True), known)
+run("Kalman filter", pyroda.KalmanFilter(compile=True), known)
 run("EnKF", pyroda.EnKF(500, seed=0), known)
 run("Particle filter", pyroda.ParticleFilter(2000, seed=0), known)
 
@@ -98,7 +99,7 @@ nuts = pyroda.MCMCSmoother(
     pyro.infer.NUTS,
     num_samples=num_samples,
     warmup_steps=warmup_steps,
-    marginalize=pyroda.KalmanSmoother(),
+    marginalize=pyroda.KalmanSmoother(compile=True),
     seed=0,
 )
 draws = run("NUTS", nuts, nile).parameters
