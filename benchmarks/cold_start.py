@@ -71,9 +71,8 @@ def main():
         for size, num_steps in [(1000, 20_000), (1000, 200_000), (100_000, 200), (1_000_000, 200)]:
             seconds, peak = in_own_process(cache, "run", "Particle", num_steps, True, size, True)
             print(f"| {size:,} | {num_steps:,} | {seconds:.2f} | {peak:.0f} |", flush=True)
-    print(
-        "\n| Engine | Steps | Plain | Compiled | Auto | Ratio | Compiled again | Auto again | Ratio |"
-    )
+    print("\nSeconds, with empty caches and then with filled ones.")
+    print("\n| Engine | Steps | Plain | Compiled | Auto | Ratio | Compiled | Auto | Ratio |")
     print("|---|" + "---:|" * 8)
     for name in ("Kalman", "EnKF", "Particle"):
         for num_steps in (100, 1000, 10_000):

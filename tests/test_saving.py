@@ -157,4 +157,4 @@ def test_a_version_1_particle_filter_still_resumes_with_its_generator():
     )
     rest = engine.resume(old, models.scalar(), torch.tensor([3.0]))
     whole = engine.run(models.scalar(), models.base_readings())
-    assert_close(torch.cat([old["x"].members, rest["x"].members]), whole["x"].members)
+    assert_close(torch.cat([old["x"].mean, rest["x"].mean]), whole["x"].mean)

@@ -52,6 +52,7 @@ class Recursion:
         rows: For a slice of the steps, tensors ``(count, ...)`` with a row for each.
         noise_shapes: The standard normal tensors that each step of a program gets.
         responsive: Whether someone is waiting on each block, so that none may take long.
+        repeated: Whether the whole run is one of many.
     """
 
     advance: Advance
@@ -60,6 +61,7 @@ class Recursion:
     rows: Callable[[slice], Tensors] = no_rows
     noise_shapes: Callable[[Program], Shapes] = no_rows
     responsive: bool = False
+    repeated: bool = False
 
 
 def drive(
@@ -82,7 +84,8 @@ def drive(
         stop = first + count
         if id(segment) not in runners:
             # Compiling a step that runs once, such as the initial one, pays only over many calls.
-            wanted: Switch = "auto" if compile and len(segment.steps) == 1 else compile
+            once = len(segment.steps) == 1 and (len(steps) > 2 or segment.steps[0] == 0)
+            wanted = False if once and compile is True and not recursion.repeated else compile
             runners[id(segment)] = _Runner(space, segment, recursion, list(carry), wanted)
         runner = runners[id(segment)]
         pace = runner.pace

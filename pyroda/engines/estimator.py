@@ -46,13 +46,16 @@ class Estimator(Engine):
                 f"This result of {posterior.engine} holds no last state to carry on from. Resume "
                 "the result of a filter, or run the model again on all the data."
             )
-        job = replace(Job.of(model, args, kwargs), previous=posterior._labels)
-        with default_dtype(job.precision):
+        before = posterior._outline.readings.dtype
+        with default_dtype(before):  # whole numbers must not change the precision
+            job = replace(Job.of(model, args, kwargs), previous=posterior._labels)
+        with default_dtype(job.precision or before):
             space, ending = self._read(job), posterior._findings.ending()
             obstacle = obstacle_to_resuming(model, job.args, job.kwargs, space.recording)
             if obstacle := obstacle or self._obstacle_to_taking_over(space, ending):
                 raise ModelError(f"{self._name} cannot resume this model exactly: {obstacle}.")
             space.handover = ending
+            outline_of(space)  # times that do not follow on are refused before the run
             return self._wrap(space, self._infer(space))
 
     def _obstacle_to_taking_over(self, space: StateSpace, ending: Ending) -> str | None:

@@ -53,7 +53,10 @@ def forecast(
                 "This model cannot be carried on from its last state. To forecast, add rows of "
                 "NaN to the readings and run it again."
             )
-        return _rerun(engine, space, _padded(past, job, rows, steps), steps, job is None)
+        found = _rerun(engine, space, _padded(past, job, rows, steps), steps, job is None)
+        if job is not None:
+            found._outline.labels = job.labels(found._outline)
+        return found
 
 
 def _future_job(past: Job, rows: int, steps: int, args: Any, kwargs: dict[str, Any]) -> Job:

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from pyroda.devices import any_true
-from pyroda.engines import kalman_solver
+from pyroda.engines import kalman_solver, policy
 from pyroda.engines.filter import Filter
 from pyroda.engines.memory import fits_dense_covariance
 from pyroda.engines.progress import Progress
@@ -35,7 +36,8 @@ class KalmanFilter(Filter):
     Args:
         parallel: Whether to treat all steps at once, by associative scan. "auto" does so on
             accelerators, where it is accurate; True raises a ``ModelError`` where it is not.
-        compile: On the CPU, "auto" and True run the Numba kernel and False plain torch.
+        compile: On the CPU, True runs the Numba kernel and False plain torch. "auto" does without
+            Numba only for the first few small runs of a process.
         progress: Whether to show a progress bar.
     """
 
@@ -58,19 +60,27 @@ class KalmanFilter(Filter):
     def _unreportable(self, space: StateSpace) -> frozenset[str]:
         return traits.nonlinear_extras(space)
 
+    def _route(self, space: StateSpace) -> tuple[bool, Any]:
+        """Whether to use Numba, and the scan. A few small runs need not wait for Numba to load."""
+        if self.compile != "auto" or self.parallel != "auto" or space.requires_grad:
+            return self.compile is not False, self.parallel
+        if space.device.type != "cpu" or policy.wants_numba(partial(_cost_without_numba, space)):
+            return True, "auto"
+        return False, kalman_solver.SCAN_IF_SAFE
+
     def _log_likelihoods(self, space: StateSpace) -> Tensor:
-        fast = self.compile is not False
-        system = linear_system(space, fast)
-        by_step = kalman_solver.log_likelihoods(system, fast=fast, parallel=self.parallel).mT
+        system = linear_system(space, self.compile is not False)
+        fast, parallel = self._route(space)
+        by_step = kalman_solver.log_likelihoods(system, fast=fast, parallel=parallel).mT
         if (step := first_failure(by_step)) is not None:
             raise self._failure(space, by_step, step, None)
         return by_step
 
     def _infer(self, space: StateSpace) -> Findings:
-        fast = self.compile is not False
-        system = linear_system(space, fast)
+        system = linear_system(space, self.compile is not False)
+        fast, parallel = self._route(space)
         with Progress(self.progress, self._name, space.num_steps - space.first_row) as bar:
-            findings = solve(system, self._smooth, fast, self.parallel, space)
+            findings = solve(system, self._smooth, fast, parallel, space)
             bar.advance(space.num_steps - space.first_row)
         assert findings.log_likelihoods is not None
         if (step := first_failure(findings.log_likelihoods)) is not None:
@@ -102,6 +112,14 @@ class KalmanSmoother(KalmanFilter):
     """
 
     _smooth = True
+
+
+def _cost_without_numba(space: StateSpace) -> float:
+    """In plain steps; the scan takes about a hundred, and one more for every 2,000 numbers."""
+    if traits.noisy_readings(space) is not None:
+        return 2 * space.num_steps
+    rows = 2 * space.states.size + space.sensors.size
+    return 100 + space.num_steps * space.num_series * (rows**2 + 50) / 2000
 
 
 def first_failure(log_likelihoods: Tensor) -> int | None:

@@ -28,6 +28,8 @@ if TYPE_CHECKING:
 
 __all__ = ["Moments", "log_likelihoods", "moments", "sample_paths"]
 
+#: A value for ``parallel`` that means on the CPU what "auto" means on an accelerator.
+SCAN_IF_SAFE = "if safe"
 #: Beyond this many states plus readings, blocked LAPACK beats the loops.
 _NUMBA_MAX_ROWS = 256
 #: The scan holds a few dozen arrays for all steps at once; "auto" allows each this many numbers.
@@ -84,7 +86,7 @@ def _wants_scan(system: LinearSystem, parallel: Switch, columns: int = 1) -> boo
     size, num_steps, n = system.drift.shape
     rows = 2 * n + system.bias.shape[-1]
     numbers = size * num_steps * rows * (rows + columns)
-    if not numbers or (parallel == "auto" and numbers > _SCAN_MAX_NUMBERS):
+    if not numbers or (parallel is not True and numbers > _SCAN_MAX_NUMBERS):
         return False
     if not any_true(find_exact(system)):
         return True

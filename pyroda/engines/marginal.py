@@ -44,6 +44,8 @@ def inner_filter(engine: Filter, outer: Engine, fix_noise: bool) -> Any:
         )
     if engine.compile == "auto":
         engine.compile = outer.compile
+    if engine.compile == "auto" and isinstance(engine, KalmanFilter):
+        engine.compile = True  # many runs are to come
     if isinstance(engine, _EnsembleFilter | ParticleFilter):
         engine.seed = resolve_seed(engine.seed) if fix_noise else None
     return engine

@@ -149,9 +149,12 @@ class MCMCSmoother(Engine):
     def _run_on_paths(self, job: Job, bar: Progress) -> Posterior:
         reading = PathReading(self, job, discrete=self._own_form == "prior")
         space, form = reading.space, self._own_form
+        is_hamiltonian = isinstance(self._example, HMC)
         if form == "centered" and not (self.centered and traits.dense_dynamics(space, 0) is None):
             form = "noise"
         target = PathTarget(space, form, self.compile)
+        calls = self.warmup_steps + self.num_samples * self.thin
+        target.patience.expected_calls = calls * (10 * self.num_chains if is_hamiltonian else 1)
         shape = (self.num_chains, self.num_samples)
         like = space.readings.new_empty(1, space.num_steps, space.num_series, space.states.size)
         size = like.numel() * self.num_chains * self.num_samples

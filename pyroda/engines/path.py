@@ -17,6 +17,7 @@ from torch import Tensor
 from pyroda.accel.loop import Loop
 from pyroda.engines.checkpoint import drive_in_spans
 from pyroda.engines.driver import Collector, Recursion, Tensors
+from pyroda.engines.policy import Patience
 from pyroda.errors import DivergenceError
 from pyroda.mcmc.annealing import anneal
 from pyroda.mcmc.target import Target, pick_starts
@@ -57,6 +58,7 @@ class PathTarget(Target):
         checkpoint: bool = False,
     ) -> None:
         self.form, self.compile, self.joint, self.checkpoint = form, compile, joint, checkpoint
+        self.patience = Patience(compile)
         self.original, self.device = space, space.device
         self.space = space.with_tensors(lambda t: in_precision(t.detach(), torch.float64))
         with seeded(0, space.device), torch.no_grad(), default_dtype(torch.float64):
@@ -150,10 +152,12 @@ class PathTarget(Target):
         zero = points[:, :0].sum(-1)  # requires grad from the start, as a compiled step needs
         if state is None:
             state = zero[:, None].expand(space.num_series, count, space.states.size)
-        recursion = Recursion(advance, ("path", self.form, joint, keep), {}, rows)
+        recursion = Recursion(advance, ("path", self.form, joint, keep), {}, rows, repeated=True)
         carry, collector = {"state": state, "total": zero}, Collector(len(steps))
         pieces: dict[str, list[Tensor]] = {name: [] for name in flat}
-        compile = False if forced else self.compile
+        compile = not (forced or flat) and self.patience(
+            (count, keep, points.requires_grad), len(steps)
+        )
         for _, carry, outputs in drive_in_spans(  # noqa: B007, B020
             space, recursion, carry, None, compile, steps, checkpoint=self.checkpoint and not flat
         ):
@@ -171,9 +175,8 @@ class PathTarget(Target):
         constants += [s.values[index] for s in space.segments for index in s.program.fixed]
         shape = [(s.program, s.varying, _hashable(s.steps)) for s in space.segments]
         key = ("whole path", self.joint, values, *shape)
-        loop = Loop(
-            partial(self._whole, values), space.segments[0].program.cache, key, self.compile
-        )
+        compile = self.patience((len(points), values, points.requires_grad), 3 * len(shape))
+        loop = Loop(partial(self._whole, values), space.segments[0].program.cache, key, compile)
         total, *states = loop.run((), (), constants, count=1)[1]
         return total[0], {"states": states[0][0]} if values else {}
 

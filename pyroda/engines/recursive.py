@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from pyroda.devices import any_true, has_values
+from pyroda.engines import policy
 from pyroda.engines.beliefs import Belief, Cloud, Gaussian, Point
 from pyroda.engines.checkpoint import drive_in_spans
 from pyroda.engines.driver import (
@@ -164,9 +165,11 @@ class Recursive(Estimator):
             self._wrap(space, findings).save(self.autosave)
         return findings
 
+    def _is_random(self, space: StateSpace) -> bool:
+        return bool(self._noise_shapes(space, space.segments[0].program))
+
     def _seed_for(self, space: StateSpace) -> int:
-        is_random = self._noise_shapes(space, space.segments[0].program)
-        return resolve_seed(self.seed) if is_random else 0
+        return resolve_seed(self.seed) if self._is_random(space) else 0
 
     def _record(self, space: StateSpace, detail: Detail, seed: int) -> Record:
         engine = copy.copy(self)
@@ -184,13 +187,22 @@ class Recursive(Estimator):
             engine._rows(space),
             partial(engine._noise_shapes, space),
             responsive=self._responsive and detail != "likelihood",
+            repeated=detail == "likelihood",
         )
+        compile = engine.compile
+        if compile == "auto" and self._is_random(space) and not space.requires_grad:
+            cache, numbers = (
+                space.segments[-1].program.cache,
+                sum(t.numel() for t in carry.values()),
+            )
+            steps_alike = max(len(segment.steps) for segment in space.segments)
+            compile = policy.for_random_run(cache, settings_key(self), seed, steps_alike, numbers)
         if (handover := space.handover) is not None:
             carry = {name: handover.carry[name].to(like) for name, like in carry.items()}
             noise = noise if handover.noise is None else noise.restore(handover.noise)
         steps = range(handover is not None, space.num_steps)
         spans: Any = {"checkpoint": self.checkpoint, "truncate": self.truncate}
-        blocks = drive_in_spans(space, recursion, carry, noise, engine.compile, steps, **spans)
+        blocks = drive_in_spans(space, recursion, carry, noise, compile, steps, **spans)
         record = self._collect(space, blocks, noise, detail, seed)
         if self._first_order_only:
             record.update({k: first_order_only(v, self._name) for k, v in record.items()})

@@ -174,7 +174,10 @@ class Posterior(Marginals):
             )
         found = self._findings.future(steps, args, kwargs)
         findings = replace(found._findings, is_forecast=True, parameters=self.parameters)
-        outline = replace(found._outline, labels=self._labels.future(steps))
+        if found.time is not None:
+            found._labels.following(self._labels)  # raises for inputs of the wrong dates
+        labels = self._labels.future(steps) if found.time is None else found._labels
+        outline = replace(found._outline, labels=labels)
         return Posterior(self.engine, outline, findings)
 
     def to_xarray(self, **options: Any) -> Any:
@@ -183,11 +186,11 @@ class Posterior(Marginals):
 
         return to_xarray(self, **options)
 
-    def to_arviz(self) -> Any:
+    def to_arviz(self, **options: Any) -> Any:
         """The draws of an MCMC run, as ArviZ takes them."""
         from pyroda.results.export import to_arviz
 
-        return to_arviz(self)
+        return to_arviz(self, **options)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write a file for ``pyroda.load``. An existing one is replaced whole, or not at all."""
