@@ -97,7 +97,8 @@ ahead = filtered.forecast(len(future))
 #
 # In the gap the filter has nothing to add to the forecast, and its doubt grows until the readings
 # return. The reanalysis is held at both ends. Errors are against readings, so they include the
-# readings' own noise; the deviations are those of the concentration itself.
+# readings' own noise; the deviations are those of the concentration itself. One gap is close to
+# one draw of the error, so a narrower band need not mean a smaller error in this particular year.
 
 # %%
 gap = torch.tensor(y.index.isin(hidden.index))

@@ -9,6 +9,7 @@
 
 # %%
 import argparse
+import itertools
 import tempfile
 from pathlib import Path
 
@@ -39,7 +40,6 @@ torch.set_default_dtype(torch.float64)
 CELLS, SENSORS = 24, slice(0, None, 6)
 
 
-@pyroda.external(batched=True)
 def blow(smoke):
     for _ in range(4):
         upwind = np.roll(smoke, 1, axis=-1)
@@ -47,12 +47,14 @@ def blow(smoke):
     return smoke
 
 
-def ring(y):
+def ring(y, simulator=blow):
+    move = pyroda.external(simulator, batched=True)
+
     def init():
         return pyro.sample("x", dist.Normal(torch.zeros(CELLS), 2.0).to_event(1))
 
     def step(x, y_t):
-        x = pyro.sample("x", dist.Normal(blow(x), 0.3).to_event(1))
+        x = pyro.sample("x", dist.Normal(move(x), 0.3).to_event(1))
         pyro.sample("y", dist.Normal(x[SENSORS], 0.3).to_event(1), obs=y_t)
         return x
 
@@ -95,25 +97,21 @@ pieces = [assimilate(readings, folder / "state.pyroda") for readings in batches]
 # were done, and `resume` does the others.
 
 # %%
-working, calls = blow, 0
+calls = itertools.count()
 
 
-@pyroda.external(batched=True)
-def blow(smoke):
-    global calls
-    calls += 1
-    if calls > 2.5 * BATCH:
+def unreliable(smoke):
+    if next(calls) > 2.5 * BATCH:
         raise OSError("the power failed")
-    return working(torch.from_numpy(smoke)).numpy()
+    return blow(smoke)
 
 
 file = folder / "autosave.pyroda"
 try:
-    pyroda.EnKF(100, seed=1, autosave=file, autosave_seconds=0).run(ring, twin["y"])
+    pyroda.EnKF(100, seed=1, autosave=file, autosave_seconds=0).run(ring, twin["y"], unreliable)
 except OSError as error:
     print(f"The run stopped: {error}")
 
-blow = working
 before = pyroda.load(file)
 after = pyroda.EnKF(100, seed=1).resume(before, ring, twin["y"][before.num_steps :])
 print(f"The file held {before.num_steps} of {len(twin['y'])} rows")

@@ -29,6 +29,7 @@ torch.set_default_dtype(torch.float64)
 #
 # One call simulates a truth and its readings, and runs each engine on them. `KalmanFilter` is not
 # here because it refuses a nonlinear model, nor `LETKF`, which in one dimension is the `ETKF`.
+# A filter that misses a hop stays at the wrong attractor for a while, and pyroda warns of it.
 
 # %%
 engines = {
@@ -78,15 +79,15 @@ for name, mean in means.items():
     print(f"{name:<24}{errors[name]:>16.3f}{(mean - exact_mean).square().mean():>21.3f}")
 
 # %% [markdown]
-# The left panel shows the step at which the exact filter is most in doubt.
+# The left panel shows the step at which the exact filter is most torn between the attractors.
 
 # %%
-row = int((exact @ grid.square() - exact_mean.square()).argmax())
+row = int(torch.minimum(exact[:, grid < -1].sum(1), exact[:, grid > 1].sum(1)).argmax())
 figure, (left, right) = plt.subplots(1, 2, figsize=(11, 4.2), layout="constrained")
 left.fill_between(grid, exact[row] / (grid[1] - grid[0]), color="0.8", label="Exact")
 for name in ("Particle, 2000", "EnKF, 100"):
     x = twin[name].posterior["x"]
-    style = {"bins": 40, "range": (-5, 5), "density": True, "histtype": "step", "linewidth": 1.5}
+    style = {"bins": 25, "range": (-5, 5), "density": True, "histtype": "step", "linewidth": 1.5}
     left.hist(x.members[row], weights=x.weights[row], label=name, **style)
 x = twin["Extended"].posterior["x"]
 left.plot(grid, dist.Normal(x.mean[row], x.stddev[row]).log_prob(grid).exp(), label="Extended")

@@ -121,7 +121,7 @@ with torch.no_grad():
         truth=truth[-HELD_OUT:],
         max_lead=20,
         burn_in=10,
-        num_origins=3 if options.quick else 40,
+        num_origins=3 if options.quick else 100,
     )
 print(f"\n{'Lead':>6}{'Learned':>10}{'Persistence':>14}{'Climatology':>14}")
 for row in (0, 4, 9, 19):
@@ -136,7 +136,10 @@ leads = 0.05 * skill.leads.cpu()
 right.plot(leads, skill.error.cpu(), label="Learned model")
 right.plot(leads, skill.persistence_error.cpu(), "--", label="Persistence")
 right.plot(leads, skill.climatology_error.cpu(), ":", label="Climatology")
-right.set(xlabel="Lead, in time units", ylabel="RMSE", title="Held-out forecasts", ylim=(0, None))
-right.legend()
+right.set(xlabel="Lead, in time units", ylabel="RMSE", title="Held-out forecasts")
+right.margins(y=0.2)
+right.set_ylim(bottom=0)
+right.legend(loc="upper center", ncols=3, fontsize="small", frameon=False)
+options.output.parent.mkdir(parents=True, exist_ok=True)
 figure.savefig(options.output, dpi=130)
 print(f"Saved {options.output}")

@@ -53,11 +53,14 @@ mass = log_density.softmax(0)
 #
 # pCN needs no gradient and runs its chains as one batch. Its proposals keep the prior, so with a
 # large `beta` they leap between the modes. NUTS follows the gradient, and the valleys stop it.
-# Expect a warning that its chains disagree.
+# So compare the chains: an even split of stuck chains looks right only by luck.
 
 # %%
 pcn = pyroda.MCMCSmoother(
-    partial(pyroda.PCN, beta=0.9), num_samples=300 if options.quick else 2000, num_chains=32, seed=0
+    partial(pyroda.PCN, beta=0.9),
+    num_samples=1000 if options.quick else 8000,
+    num_chains=32,
+    seed=0,
 )
 nuts = pyroda.MCMCSmoother(
     partial(pyro.infer.NUTS, max_tree_depth=4),
@@ -75,7 +78,7 @@ draws = {
 # ## 4D-Var
 #
 # It climbs from its first guess to the nearest peak. By default that guess is the prior's centre,
-# where by symmetry the slope is zero. Many starts find one of the two highest peaks.
+# where these readings leave a small third peak. Many starts find one of the two highest.
 
 # %%
 peaks = {
@@ -108,7 +111,7 @@ for axes, title in zip(panels, [*draws, "4D-Var"], strict=True):
     axes.plot(grid, mass * len(grid), color="black", linewidth=1, label="Exact")
     axes.set(title=title, ylabel="Density", xlim=(0.2, 0.8))
 style = {"bins": 150, "range": (0.2, 0.8), "density": True, "alpha": 0.7}
-panels[0].hist(draws["pCN"].flatten(), label="All chains", **style)
+panels[0].hist(draws["pCN"].flatten(), label=f"{pcn.num_chains} chains", **style)
 labels = [f"Chain {number + 1}" for number in range(nuts.num_chains)]
 panels[1].hist(list(draws["NUTS"]), stacked=True, label=labels, **style)
 for (name, start), color in zip(peaks.items(), ("C3", "C2"), strict=True):
