@@ -112,6 +112,11 @@ class DispatchMode(TorchDispatchMode):
         return False
 
 
+def kernel_of(op: Any) -> Any:
+    """An operation without its Python wrapper."""
+    return op._op
+
+
 def schema_of(op: Any) -> Any:
     return op._schema
 

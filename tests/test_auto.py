@@ -5,11 +5,14 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pyro
 import pytest
 import torch
+from pyro.distributions import Normal
 
 import pyroda
 from pyroda.accel import loop, replay
+from pyroda.ops import linalg
 from tests.support import models, paths
 from tests.support.compare import assert_close
 
@@ -85,3 +88,38 @@ def test_what_cannot_be_replayed_just_runs(function):
     cache = {}
     for x in torch.randn(5, 2):
         assert_close(replay.replayed(function, cache, "key", [x])[0], function(x)[0])
+
+
+@pytest.mark.parametrize("scale", [0.0, 1e-9, 0.3, 30.0, 1e6])
+def test_the_compiled_inverse_root(scale):
+    half = torch.randn(3, 2, 7, 4)
+    grams = scale * half @ half.mT
+    compiled = loop.Loop(lambda _, row, __: ((), (linalg.inverse_root(row[0]),)), {}, "key", True)
+    (roots,) = compiled.run((), [grams], (), count=3)[1]
+    assert compiled.compiled
+    assert_close(roots, roots.mT, atol=1e-14)
+    identity = torch.eye(7).expand_as(grams)
+    assert_close(roots @ (identity + grams) @ roots, identity, atol=1e-13 * (1 + scale))
+
+
+@pytest.mark.parametrize("level", [0.0, 1e9])
+@pytest.mark.parametrize("size", [1, 3, 9])
+def test_the_settled_likelihood_equals_the_plain_one(size, level):
+    """Long stretches of one pattern of missing readings, an outlier, and inputs in one half."""
+    y, push = (
+        level + torch.randn(900, size),
+        torch.randn(900, size) * (torch.arange(900) > 450)[:, None],
+    )
+    y[300:600, 0], y[700] = torch.nan, 1e7 + level
+    mixing = 0.4 * torch.linalg.qr(torch.randn(size, size)).Q
+
+    def step(x, row):
+        x = pyro.sample("x", Normal(mixing @ (x - level) + level + row[1], 1.0).to_event(1))
+        pyro.sample("y", Normal(x + 0.5, 0.7).to_event(1), obs=row[0])
+        return x
+
+    def model():
+        pyroda.scan(step, lambda: torch.full((size,), level), (y, push))
+
+    fast, plain = (pyroda.KalmanFilter(compile=c).run(model).log_likelihoods for c in (True, False))
+    assert_close(fast, plain, rtol=1e-10 + 1e-14 * level)

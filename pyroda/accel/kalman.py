@@ -6,6 +6,7 @@ from torch import Tensor
 
 from pyroda.accel.jit import Array
 from pyroda.accel.kalman_adjoint import make_adjoint_space, run_adjoint
+from pyroda.accel.kalman_coast import LANES
 from pyroda.accel.kalman_factor import Matrices, make_workspace
 from pyroda.accel.kalman_filter import Carry, Record, Steps, mark_exact, run_filter
 from pyroda.accel.kalman_smoother import run_sampler, run_smoother
@@ -61,7 +62,11 @@ class FilterPass:
         n, k, m = self._sizes
         precision = torch.finfo(self._system.readings.dtype)
         values = np.full(steps.drift.shape[:2], np.nan)
-        scratch = make_workspace(n, k, m, 0), np.empty((11, m + n)), np.empty((n, n))
+        vectors, table = (
+            np.empty((13, 2 * n + m + LANES)),
+            np.empty((-(-(n + m) // LANES), 2 * n + m, LANES)),
+        )
+        scratch = make_workspace(n, k, m, 0), vectors, np.empty((n, n)), table
         position = self._carry, start, precision.eps, precision.max
         finished = run_filter(self._matrices, steps, *position, *scratch, record, values)
         return values if finished else None

@@ -7,7 +7,10 @@ a whole run of steps. Backward passes need only each run's root, from which they
 import math
 from typing import NamedTuple
 
+import numba
+
 from pyroda.accel.jit import Array, kernel, subroutine, unsigned
+from pyroda.accel.kalman_coast import coast
 from pyroda.accel.kalman_factor import (
     MISSING,
     REDUNDANT,
@@ -121,6 +124,18 @@ def _contradicts(
     return contradiction
 
 
+@subroutine
+def _end_of_stretch(which: Array, present: Array, first: int) -> int:
+    """The first later step with other matrices or other readings missing."""
+    for t in range(unsigned(first + 1), unsigned(len(which))):
+        differs = which[t] != which[first]
+        for i in range(unsigned(present.shape[1])):
+            differs |= present[t, i] != present[first, i]
+        if differs:
+            return numba.int64(t)
+    return len(which)
+
+
 @kernel
 def run_filter(
     matrices: Matrices,
@@ -132,13 +147,15 @@ def run_filter(
     work: Workspace,
     vectors: Array,
     new_root: Array,
+    table: Array,
     record: Record,
     log_likelihoods: Array,
 ) -> bool:
     """Filter ``steps``, which begin at step ``start``, into ``log_likelihoods``, ``(B, T)``.
 
-    ``epsilon`` and ``limit`` describe the caller's dtype. ``vectors``, ``(11, m + n)``, and
-    ``new_root``, ``(n, n)``, are scratch. A series stops where it overflows, and nothing is
+    ``epsilon`` and ``limit`` describe the caller's dtype. ``vectors``, 13 long rows,
+    ``new_root``, ``(n, n)``, and ``table``, for ``coast``, are scratch.
+    A series stops where it overflows, and nothing is
     written from there on. Returns False if ``record.roots`` is too short.
     """
     which, drift, bias, readings, present = steps
@@ -156,10 +173,23 @@ def run_filter(
             continue
         mean, root, exact = carry.mean[b], carry.root[b], carry.exact[b]
         settled, used, constant = False, 0, 0.0
+        alike_until = coasted_until = 0
         for t in range(num_steps):
+            if t < coasted_until:
+                continue
             reuse = settled and which[t] == which[t - 1]
             for i in range(m):
                 reuse &= present[b, t, i] == (columns[i] != MISSING)
+            if reuse and t >= alike_until and not (keep or exact):
+                alike_until = _end_of_stretch(which, present[b], t)
+                if alike_until - t > 4 * (n + m):
+                    coasted_until = coast(
+                        work, used, constant, deviation, drift[b], bias[b], readings[b],
+                        (t, alike_until), limit, table, vectors[11:], mean, log_likelihoods[b],
+                    )  # fmt: skip
+                    carry.length[b] += coasted_until - t
+                    if t < coasted_until:
+                        continue
             healthy = True
             if not reuse:
                 used = factor(matrices, b, which[t], present[b, t], root, exact, work)

@@ -88,12 +88,13 @@ class _Script(_private.DispatchMode):
             self.places.update(zip(map(id, results), map(_Place, places), strict=True))
             self.alive += results
             self.size += len(results)
-            self.calls.append(_Call(op, symbolic, named))
+            self.calls.append(_Call(_private.kernel_of(op), symbolic, named))
         return result
 
     def _symbolic(self, item: Any, used: list[Tensor]) -> Any:
         if isinstance(item, tuple | list):
-            return tuple([self._symbolic(part, used) for part in item])
+            before, parts = len(used), [self._symbolic(part, used) for part in item]
+            return _Places(parts) if len(used) > before else parts
         if not isinstance(item, Tensor):
             return item
         if id(item) in self.places:
@@ -104,19 +105,23 @@ class _Script(_private.DispatchMode):
 
     def run(self, inputs: Sequence[Tensor]) -> list[Tensor]:
         values = list(inputs)
-
-        def fill(items: Any) -> list[Any]:
-            return [
-                values[item]
-                if type(item) is _Place
-                else fill(item)
-                if type(item) is tuple
-                else item
-                for item in items
-            ]
-
         for op, args, kwargs in self.calls:
-            named = dict(zip(kwargs, fill(kwargs.values()), strict=True)) if kwargs else kwargs
-            result = op(*fill(args), **named)
+            named = dict(zip(kwargs, _fill(kwargs.values(), values), strict=True)) if kwargs else {}
+            result = op(*_fill(args, values), **named)
             values += [result] if isinstance(result, Tensor) else result
-        return fill(self.outputs)
+        return _fill(self.outputs, values)
+
+
+class _Places(tuple[Any, ...]):
+    """A sequence with a ``_Place`` somewhere in it."""
+
+
+def _fill(items: Any, values: list[Tensor]) -> list[Any]:
+    return [
+        values[item]
+        if type(item) is _Place
+        else _fill(item, values)
+        if type(item) is _Places
+        else item
+        for item in items
+    ]

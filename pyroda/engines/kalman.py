@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from functools import cache, partial
 from typing import Any
@@ -9,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from pyroda.devices import any_true
+from pyroda.devices import has_values
 from pyroda.engines import kalman_solver, policy
 from pyroda.engines.filter import Filter
 from pyroda.engines.memory import fits_dense_covariance
@@ -124,7 +125,7 @@ def _cost_without_numba(space: StateSpace) -> float:
 
 def first_failure(log_likelihoods: Tensor) -> int | None:
     """The first step of ``(S, B)`` that is not finite."""
-    if not any_true(~log_likelihoods.detach().sum().isfinite()):
+    if not has_values(log_likelihoods) or math.isfinite(log_likelihoods.detach().sum()):
         return None
     failed = ~log_likelihoods.isfinite().all(-1)
     return int(failed.int().argmax()) if failed.any() else None

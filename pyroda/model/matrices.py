@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from pyroda.accel.replay import replayed
+from pyroda.devices import is_free_to_read
 from pyroda.model.linearity import linear_part
 from pyroda.model.state_space import Segment, StateSpace, map_rows
 from pyroda.model.step import Step
@@ -22,14 +23,14 @@ def linear_system(space: StateSpace, fast: bool = True) -> LinearSystem:
     for segment, (own_drift, own_bias, matrices, *_) in zip(space.segments, parts, strict=True):
         length, rows = len(segment.steps), len(matrices)
         which.append(torch.arange(count, count + rows, device=space.device).expand(length))
-        drift.append(own_drift.expand(length, -1, -1))
-        bias.append(own_bias.expand(length, -1, -1))
+        drift.append(own_drift)
+        bias.append(own_bias)
         count += rows
     mixed, observation, root = (
         torch.cat(matrices).transpose(0, 1) for matrices in list(zip(*parts, strict=True))[2:]
     )
     size = space.states.size
-    by_step = (space.in_order(drift), space.in_order(bias), space.readings, space.present)
+    by_step = (_by_step(space, drift), _by_step(space, bias), space.readings, space.present)
     system = LinearSystem(
         mixed[..., :size],
         mixed[..., size:],
@@ -39,6 +40,15 @@ def linear_system(space: StateSpace, fast: bool = True) -> LinearSystem:
         *(tensor.transpose(0, 1) for tensor in by_step),
     )
     return taking_over(system, space)
+
+
+def _by_step(space: StateSpace, parts: list[Tensor]) -> Tensor:
+    """``(S, B, size)`` from each segment's rows, or its one row."""
+    few = torch.cat(parts)
+    if is_free_to_read(few) and not few.requires_grad and not few.any():
+        return few.new_zeros(space.num_steps, *few.shape[1:])
+    pairs = zip(parts, space.segments, strict=True)
+    return space.in_order([part.expand(len(segment.steps), -1, -1) for part, segment in pairs])
 
 
 def taking_over(system: LinearSystem, space: StateSpace) -> LinearSystem:

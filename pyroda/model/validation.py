@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -30,7 +31,7 @@ def validate(space: StateSpace) -> None:
     if not has_values(space.readings):
         return
     with torch.no_grad():
-        if not space.readings.sum().isfinite() and space.readings.isinf().any():
+        if not math.isfinite(space.readings.sum()) and space.readings.isinf().any():
             step, _, column = space.readings.isinf().nonzero()[0].tolist()
             name = next(n for n, s in space.sensors.slots.items() if column < s.columns.stop)
             raise DataError(
@@ -64,6 +65,11 @@ def _known_arguments(segment: Segment, site: Site) -> list[Tensor | None]:
 
 
 def _check_arguments(space: StateSpace, segment: Segment, site: Site) -> None:
+    scale = segment.values.get(site.arguments[1]) if site.law.kind == "normal" else None
+    if scale is not None and scale.numel():  # the usual case, at a fraction of the cost
+        low, high = torch.aminmax(scale)
+        if float(low) >= 0 and float(high) < math.inf:
+            return
     for complaint, valid in violations(site.name, site.law, _known_arguments(segment, site)):
         if valid.all():
             continue

@@ -13,6 +13,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from pyroda.accel.tracing import host_call
 from pyroda.devices import any_true
 
 #: The least share of a variance that conditioning can leave and still be told from zero.
@@ -91,7 +92,10 @@ def inverse_root(gram: Tensor) -> Tensor:
     """The symmetric ``(I + gram) ** -0.5`` of a positive semidefinite ``(..., n, n)``."""
     if not gram.is_cpu:
         return inverse_root_by_iteration(gram)
+    return _inverse_root(gram) if gram.requires_grad else host_call(_inverse_root, gram)
 
+
+def _inverse_root(gram: Tensor) -> Tensor:
     def spectrum(values: Tensor) -> tuple[Tensor, Tensor]:
         roots = (1 + values).sqrt()
         return 1 / roots, -1 / (roots * roots.mT * (roots + roots.mT))

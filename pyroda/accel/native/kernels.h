@@ -238,3 +238,43 @@ KERNEL void search_sorted(const T* edges, const T* points, i64* found) {
         }
     }
 }
+
+// (I + g) ** -0.5 for positive semidefinite g. While the eigenvalues are small, a few scaled
+// Newton-Schulz steps (Chen and Chow 2014) are several times faster than finding them.
+template <i64 B, i64 N, i64 gb, i64 gr, i64 gc, i64 WORK, class T>
+KERNEL bool inverse_root(const T* g, const i64* routine, T* out, T* work) {
+    T *y = work, *step = y + N * N, *spare = step + N * N, *rest = spare + N * N;
+    auto product = [](const T* a, const T* b, T* c) { multiply<1, N, N, N, 0, N, 1, 0, N>(a, b, c); };
+    for (i64 m = 0; m < B; m++, g += gb, out += N * N) {
+        for (i64 i = 0; i < N; i++)
+            for (i64 j = 0; j < N; j++) y[i * N + j] = g[i * gr + j * gc];
+        T top = 1 + m_sqrt(dot(y, y, N * N));
+        if (!(top < 1e3)) {
+            if (!eigenpairs<false, true, 1, N, 0, N, 1, WORK>(y, routine, spare, step, rest)) return false;
+            for (i64 i = 0; i < N; i++)
+                for (i64 j = 0; j < N; j++)
+                    y[i * N + j] = step[i * N + j] / m_sqrt(1 + (spare[i] > 0 ? spare[i] : 0));
+            multiply<1, N, N, N, 0, 1, N, 0, N>(step, y, out);
+            continue;
+        }
+        for (i64 i = 0; i < N * N; i++) y[i] /= top;
+        for (i64 i = 0; i < N; i++) y[i * N + i] += 1 / top;
+        // The eigenvalues of out @ y have roots from low to 1.
+        T low = 1 / m_sqrt(top);
+        for (bool first = true, last = false; !last; first = false) {
+            T scale = m_sqrt(3 / (1 + low + low * low)), cube = scale * scale * scale / 2;
+            last = 1 - low < 1e-8;
+            low = low * (T(1.5) * scale - cube * low * low);
+            if (!first) product(out, y, step);
+            for (i64 i = 0; i < N * N; i++) step[i] = -cube * (first ? y[i] : step[i]);
+            for (i64 i = 0; i < N; i++) step[i * N + i] += T(1.5) * scale;
+            if (!first) product(step, out, spare);
+            for (i64 i = 0; i < N * N; i++) out[i] = first ? step[i] : spare[i];
+            if (!last) product(y, step, spare);
+            for (i64 i = 0; i < N * N; i++) y[i] = spare[i];
+        }
+        T unit = 1 / m_sqrt(top);
+        for (i64 i = 0; i < N * N; i++) out[i] *= unit;
+    }
+    return true;
+}

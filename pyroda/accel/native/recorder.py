@@ -35,7 +35,7 @@ from pyroda.accel.native.leaks import LeakGuard
 from pyroda.accel.native.nesting import hashable, leaves, substitute, tensors_in
 from pyroda.accel.native.rules import lower
 from pyroda.accel.native.rules.indexing import is_mask
-from pyroda.accel.native.rules.linalg import require_success
+from pyroda.accel.native.rules.linalg import KERNELS, require_success
 from pyroda.accel.native.step import Arguments, Function, NotCompilable, evaluate
 
 _LARGEST_TABLE = 256
@@ -233,6 +233,9 @@ class _Recorder(_private.DispatchMode):
             operands = [self.read(tensor) for tensor in tensors]
         except NotCompilable as refusal:
             return self.refuse(str(refusal))
+        name = f"{getattr(function, '__module__', '')}.{getattr(function, '__name__', '')}"
+        if name in KERNELS and (kernel := KERNELS[name](*operands)) is not None:
+            return self._bind(outputs[0], kernel.results[0])
         call = Call(function, operands, [Layout.of(t) for t in outputs], every_step=True)
         if not self.backward:
             self.effects.append(call)

@@ -145,6 +145,22 @@ def _qr(out: list[Layout], x: View, mode: str = "reduced") -> list[View] | None:
     return [q.transpose(), upper_triangle(out[1], packed.transpose().narrow(1, 0, rank))]
 
 
+def inverse_root(gram: View) -> Call | None:
+    """The kernel for ``pyroda.ops.linalg.inverse_root``, which is no single ATen operation."""
+    size, address = gram.shape[-1], _private.lapack_routine("dsyevd")
+    if address is None or gram.dtype != torch.float64 or not 0 < size <= _LARGEST_FACTOR:
+        return None
+    x, work = _batched(gram, gram.shape[:-2]), 1 + 64 * size + 2 * size**2
+    routine = Table(torch.tensor([address], device="cpu")).view()
+    layouts = [dense(gram.shape, x.dtype), dense([work + 3 * size**2], x.dtype)]
+    numbers = [*x.shape[:2], *x.strides, work]
+    return Call("bad |= !" + _statement("inverse_root", numbers, 4), [x, routine], layouts)
+
+
+#: Host calls that have a kernel, by the name of the function.
+KERNELS = {"pyroda.ops.linalg._inverse_root": inverse_root}
+
+
 @rule("_linalg_eigh")
 def _eigenpairs(
     out: list[Layout], x: View, triangle: str = "L", compute_v: bool = True
