@@ -93,8 +93,8 @@ pieces = [assimilate(readings, folder / "state.pyroda") for readings in batches]
 # ## Surviving a crash
 #
 # With `autosave`, one long run saves itself as it goes: by default every minute, and here as often
-# as it can. We make the simulator fail part of the way through. The file then says how many rows
-# were done, and `resume` does the others.
+# as it can, about twice a second. We make the simulator fail part of the way through. The file then
+# says how many rows were saved, which depends on timing, and `resume` does the others.
 
 # %%
 calls = itertools.count()

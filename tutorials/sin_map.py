@@ -1,9 +1,9 @@
 # %% [markdown]
 # # How good is each filter? The sin map
 #
-# The map `x ← 2.5 sin x + noise` hops between two attractors, so after a vague reading the state
-# may be near either. The state is one number, so the exact filter can be worked out on a grid,
-# and every approximation can be held against it.
+# The map `x ← 2.5 sin x + noise` hops between two attractors, and no Gaussian describes it during
+# a hop. The state is one number, so the exact filter can be worked out on a grid, and every
+# approximation can be held against it.
 #
 # Run it with `python tutorials/sin_map.py`, or open it as a notebook.
 
@@ -69,7 +69,7 @@ exact_mean = exact @ grid
 # ## Compare
 #
 # On average nothing beats the exact filter, so its error against the truth is the floor. More
-# particles get closer to it. More members would not: an ensemble's update is linear.
+# particles close the gap. More members cannot, because an ensemble's update is linear.
 
 # %%
 means = {"Exact": exact_mean} | {name: twin[name].posterior["x"].mean for name in engines}

@@ -121,7 +121,7 @@ with torch.no_grad():
         truth=truth[-HELD_OUT:],
         max_lead=20,
         burn_in=10,
-        num_origins=3 if options.quick else 100,
+        num_origins=3 if options.quick else 55,
     )
 print(f"\n{'Lead':>6}{'Learned':>10}{'Persistence':>14}{'Climatology':>14}")
 for row in (0, 4, 9, 19):
