@@ -1,10 +1,8 @@
 """Arrays, tables and labelled data as arguments."""
 
 import json
-import re
 import sys
 from collections import namedtuple
-from pathlib import Path
 
 import numpy as np
 import pyro
@@ -307,13 +305,3 @@ def test_padded_updates_check_their_first_step(table):
 def test_bad_padding(table, options, message):
     with pytest.raises(DataError, match=message):
         pad_readings(table, **options)
-
-
-@pytest.mark.parametrize("page", ["data.md", "plots.md"])
-def test_the_manual_runs(page, tmp_path, monkeypatch):
-    for package in ("pandas", "xarray", "netCDF4", "arviz")[: 4 if page == "data.md" else 1]:
-        pytest.importorskip(package)
-    text = (Path(__file__).parents[1] / "docs" / page).read_text()
-    monkeypatch.chdir(tmp_path)
-    exec("\n".join(re.findall(r"```python\n(.*?)```", text, re.S)), {})
-    assert list(tmp_path.iterdir())

@@ -144,6 +144,12 @@ def test_thinning_and_running_moments_describe_the_same_chain():
         running["x"].quantile(0.5)
 
 
+def test_chains_in_mirrored_modes_are_reported_although_their_later_states_agree():
+    engine = batch(partial(pyroda.PCN, beta=0.05), 1000, 8)
+    with pytest.warns(pyroda.PyrodaWarning, match=r"R-hat is .* for 'x \(initial\)'"):
+        engine.run(paths.logistic_map, tensor(paths.LOGISTIC_READINGS))
+
+
 def test_bad_chains_are_reported():
     with pytest.warns(pyroda.PyrodaWarning, match="R-hat"):
         batch(partial(pyroda.PCN, beta=1e-3), 50, 4).run(models.scalar(), models.base_readings())

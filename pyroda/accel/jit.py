@@ -15,6 +15,7 @@ Array = NDArray[Any]
 
 #: Numba wraps negative indices, which stops a loop from vectorising unless its index is unsigned.
 unsigned: Any = numba.uint64
+signed: Any = numba.int64
 
 # Without reassociation a factorisation repeats bit for bit, which the backward passes rely on.
 _OPTIONS: dict[str, Any] = {

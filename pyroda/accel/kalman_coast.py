@@ -5,9 +5,7 @@ and the old mean. That form has no guard against cancellation, so it is left as 
 is large against its deviation.
 """
 
-import numba
-
-from pyroda.accel.jit import Array, subroutine, unsigned
+from pyroda.accel.jit import Array, signed, subroutine, unsigned
 from pyroda.accel.kalman_factor import Workspace
 from pyroda.ops.kalman import CANCELLATION
 
@@ -92,7 +90,7 @@ def coast(
         for i in range(unsigned(n)):
             safe &= abs(result[i]) <= limit
         if not (safe and abs(value) <= limit):
-            return numba.int64(t)
+            return signed(t)
         for i in range(unsigned(n)):
             mean[i] = result[i]
         log_likelihoods[t] = value

@@ -7,9 +7,7 @@ a whole run of steps. Backward passes need only each run's root, from which they
 import math
 from typing import NamedTuple
 
-import numba
-
-from pyroda.accel.jit import Array, kernel, subroutine, unsigned
+from pyroda.accel.jit import Array, kernel, signed, subroutine, unsigned
 from pyroda.accel.kalman_coast import coast
 from pyroda.accel.kalman_factor import (
     MISSING,
@@ -132,7 +130,7 @@ def _end_of_stretch(which: Array, present: Array, first: int) -> int:
         for i in range(unsigned(present.shape[1])):
             differs |= present[t, i] != present[first, i]
         if differs:
-            return numba.int64(t)
+            return signed(t)
     return len(which)
 
 

@@ -106,7 +106,7 @@ class _Rank(Recursive):
         progress = engine.progress if dist.get_rank() == 0 else False
         super().__init__(history=False, compile=False, progress=progress)
         self.engine, self.seed, self.is_midway = engine, seed, True
-        self._failure_advice = engine._failure_advice
+        self._failure_advice, self._remedies = engine._failure_advice, engine._remedies
 
     @property
     def _name(self) -> str:

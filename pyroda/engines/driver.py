@@ -34,7 +34,7 @@ Advance = Callable[[Tensors, Step, Tensors], tuple[Tensors, Tensors]]
 
 _BLOCK_STEPS = 1024
 _BLOCK_NUMBERS = 2**18
-_FIRST_BLOCK, _BLOCK_SECONDS = 4, 0.5
+_FIRST_BLOCK = 4
 _PREFETCHED_NUMBERS = 2**15, 2**22
 
 
@@ -51,7 +51,7 @@ class Recursion:
         constants: Tensors that every step gets.
         rows: For a slice of the steps, tensors ``(count, ...)`` with a row for each.
         noise_shapes: The standard normal tensors that each step of a program gets.
-        responsive: Whether someone is waiting on each block, so that none may take long.
+        block_seconds: How long a block may take, if someone is waiting on each.
         repeated: Whether the whole run is one of many.
     """
 
@@ -60,7 +60,7 @@ class Recursion:
     constants: Tensors
     rows: Callable[[slice], Tensors] = no_rows
     noise_shapes: Callable[[Program], Shapes] = no_rows
-    responsive: bool = False
+    block_seconds: float | None = None
     repeated: bool = False
 
 
@@ -104,15 +104,16 @@ def drive(
 class _Pace:
     """Keeps blocks short in time, so that a slow run can show progress, save and be stopped."""
 
-    def __init__(self, responsive: bool) -> None:
-        self.responsive, self.size = responsive, _FIRST_BLOCK if responsive else _BLOCK_STEPS
+    def __init__(self, seconds: float | None) -> None:
+        self.seconds = seconds
+        self.size = _BLOCK_STEPS if seconds is None else _FIRST_BLOCK if seconds else 1
 
     @contextmanager
     def timing(self, count: int) -> Iterator[None]:
         start = perf_counter()
         yield
-        if self.responsive:
-            self.size = max(1, int(count * _BLOCK_SECONDS / (perf_counter() - start + 1e-6)))
+        if self.seconds is not None:
+            self.size = max(1, int(count * self.seconds / (perf_counter() - start + 1e-6)))
 
 
 class _NoiseSupply:
@@ -162,7 +163,7 @@ class _Runner:
         self.moving = tuple([index for index in program.fixed if index in segment.varying])
         self.still = [index for index in program.fixed if index not in segment.varying]
         self.constants = [segment.values[i] for i in self.still] + [*recursion.constants.values()]
-        self.pace = _Pace(recursion.responsive)
+        self.pace = _Pace(recursion.block_seconds)
         self._loop: Loop | None = None
 
     def run(

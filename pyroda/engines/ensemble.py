@@ -55,6 +55,7 @@ class _EnsembleFilter(RecursiveFilter):
         "them all. Check the model's stability and time step, give the readings more noise, or "
         "try more members or EAKF"
     )
+    _remedies = ", or try inflation, localization or more members"
     _adapts_locally = False
     _analyses_every_step = False
 

@@ -35,6 +35,7 @@ class _GaussianFilter(RecursiveFilter):
         "the numbers overflowed, or a noise-free reading was already known exactly. Check the "
         "model's stability and time step, or give the reading some noise"
     )
+    _remedies = ", or try inflation or an ensemble filter"
     _first_order_only = True
 
     def __init__(self, *, inflation: float = 1.0, **options: Any) -> None:

@@ -23,7 +23,7 @@ def innovation_ratio(step: Step, mean: Tensor, variance: Tensor) -> Tensor:
     return torch.where(counted, ratios, 0.0).sum(-1) / counted.sum(-1)
 
 
-def review_innovations(engine: str, space: StateSpace, ratios: Tensor) -> None:
+def review_innovations(engine: str, space: StateSpace, ratios: Tensor, remedies: str = "") -> None:
     """Warn if the ratios ``(S, B)`` stay far above one for a while."""
     for window, limit in _ALARMS:
         for series in ((ratios > limit).sum(0) > 1).nonzero()[:, 0].tolist():
@@ -37,7 +37,7 @@ def review_innovations(engine: str, space: StateSpace, ratios: Tensor) -> None:
                 warn(
                     f"{engine} may have lost the truth near {space.where(int(steps[first]))}: for "
                     f"{window} steps its squared innovations average {float(own[first].mean()):.3g}"
-                    " times their forecast variance. Try inflation, localization or more members, "
-                    'and check the noise levels; see posterior.diagnostics["innovation_ratio"].'
+                    f" times their forecast variance. Check the noise levels{remedies}; see "
+                    'posterior.diagnostics["innovation_ratio"].'
                 )
                 return

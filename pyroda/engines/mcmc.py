@@ -172,7 +172,8 @@ class MCMCSmoother(Engine):
             findings.parameters = reading.parameters(firsts.values)
             summary = convergence.summarize(findings.parameters)
             for name, flat in zip(("r_hat", "ess"), paths.quality(), strict=True):
-                summary[name] |= reading.initial(flat) | reading.by_site(flat)
+                initial = {f"{k} (initial)": v for k, v in reading.initial(flat).items()}
+                summary[name] |= reading.by_site(flat) | initial
             findings.diagnostics, findings.num_chains = (
                 summary | sampling.diagnostics,
                 sampling.done[0],

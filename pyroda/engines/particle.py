@@ -59,6 +59,7 @@ class ParticleFilter(RecursiveFilter):
         "all particle weights are zero, or the particles overflowed. The reading may be "
         "impossible under the model; check it, widen the observation noise, or use more particles"
     )
+    _remedies = ", or try more particles, another proposal or regularization"
     _first_order_only = True  # a score term is right to first order
     _guide: proposals.Guide | None = None
 

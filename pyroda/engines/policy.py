@@ -22,10 +22,10 @@ _kalman_steps_done = 0.0
 
 
 def for_random_run(
-    cache: dict[Any, Any], key: Hashable, seed: int, steps: int, numbers: int
+    cache: dict[Any, Any], key: Hashable, seed: Hashable, steps: int, numbers: int
 ) -> bool:
     """Whether to compile: once the plain runs add up to its cost, but never for a seed that ran."""
-    plain: dict[int, float] = cache.setdefault(("plain runs", key, steps, numbers), {})
+    plain: dict[Hashable, float] = cache.setdefault(("plain runs", key, steps, numbers), {})
     work = steps * (1 + numbers / _NUMBERS_PER_STEP)
     if seed not in plain and sum(plain.values()) + work < _COMPILE_STEPS:
         plain[seed] = work

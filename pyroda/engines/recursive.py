@@ -48,6 +48,7 @@ from pyroda.results.tracks import Members, SampleTrack, Track
 Detail = Literal["likelihood", "moments", "history"]
 _SMALL_HISTORY = 2**20  # numbers
 _FORECAST_DRAWS = 2000
+_BLOCK_SECONDS = 0.5
 
 
 @dataclass
@@ -84,6 +85,7 @@ class Recursive(Estimator):
     """
 
     _failure_advice = "the numbers overflowed. Check the model's stability and time step"
+    _remedies = ""  # for a filter that has lost the truth
     _first_order_only = False
     _responsive = True
     _detail_wanted: Detail
@@ -132,7 +134,9 @@ class Recursive(Estimator):
     def _review(self, space: StateSpace, record: Tensors) -> None:
         """Warn about anything in the diagnostics that a user should know."""
         if "diagnostic innovation_ratio" in record:
-            review_innovations(self._name, space, record["diagnostic innovation_ratio"])
+            review_innovations(
+                self._name, space, record["diagnostic innovation_ratio"], self._remedies
+            )
 
     def _detail(self, space: StateSpace) -> Detail:
         size = space.num_steps * sum(tensor.numel() for tensor in self._start(space).values())
@@ -186,17 +190,22 @@ class Recursive(Estimator):
             engine._constants(space),
             engine._rows(space),
             partial(engine._noise_shapes, space),
-            responsive=self._responsive and detail != "likelihood",
+            block_seconds=self._block_seconds(detail),
             repeated=detail == "likelihood",
         )
         compile = engine.compile
-        if compile == "auto" and self._is_random(space) and not space.requires_grad:
+        if compile == "auto" and self._is_random(space):
             cache, numbers = (
                 space.segments[-1].program.cache,
                 sum(t.numel() for t in carry.values()),
             )
             steps_alike = max(len(segment.steps) for segment in space.segments)
-            compile = policy.for_random_run(cache, settings_key(self), seed, steps_alike, numbers)
+            # Training repeats one seed on new parameters, and must not be kept from compiling.
+            key, own = (
+                (settings_key(self), space.requires_grad),
+                object() if space.requires_grad else seed,
+            )
+            compile = policy.for_random_run(cache, key, own, steps_alike, numbers)
         if (handover := space.handover) is not None:
             carry = {name: handover.carry[name].to(like) for name, like in carry.items()}
             noise = noise if handover.noise is None else noise.restore(handover.noise)
@@ -207,6 +216,13 @@ class Recursive(Estimator):
         if self._first_order_only:
             record.update({k: first_order_only(v, self._name) for k, v in record.items()})
         return record
+
+    def _block_seconds(self, detail: Detail) -> float | None:
+        if not self._responsive or detail == "likelihood":
+            return None
+        return (
+            _BLOCK_SECONDS if self.autosave is None else min(_BLOCK_SECONDS, self.autosave_seconds)
+        )
 
     def _collect(
         self,
@@ -245,10 +261,13 @@ class Recursive(Estimator):
                     if self.autosave is not None and due and "mean" in outputs:
                         self._so_far(space, record(), seed).save(self.autosave)
                         saved_at = time.monotonic()
-        except KeyboardInterrupt as interrupt:
-            if reached is not None and detail != "likelihood":
+        except BaseException as error:  # such as Ctrl-C, or a simulator that crashed
+            stopped = isinstance(error, KeyboardInterrupt)
+            wanted = stopped or (self.autosave and not isinstance(error, DivergenceError | OSError))
+            if wanted and reached is not None and detail != "likelihood":
                 posterior = self._so_far(space, record(), seed)
-                attach(interrupt, posterior)
+                if isinstance(error, KeyboardInterrupt):
+                    attach(error, posterior)
                 if self.autosave is not None:
                     posterior.save(self.autosave)
             raise

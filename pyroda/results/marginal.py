@@ -65,7 +65,7 @@ class Marginal:
 
     @property
     def members(self) -> Tensor:
-        """The ensemble, particles or draws, ``(time, member, *site_shape)``."""
+        """The ensemble, particles or draws, ``(time, member, *site_shape)``, chain by chain."""
         columns = self._sample()[0][..., self._slot.columns].transpose(1, 2)
         return self._slot.arrange(columns)[self._steps]
 
