@@ -8,10 +8,13 @@ import os
 import resource
 import sys
 import time
+from statistics import median
 
 import numpy as np
 
 from benchmarks.row import load_row
+
+BURST_SECONDS = 0.1
 
 
 def peak_mebibytes() -> float:
@@ -26,12 +29,15 @@ def main(row_name: str, index: str, data_path: str, answer_path: str) -> None:
 
     call = load_row(row_name).contestants[int(index)].prepare(dict(np.load(data_path)))
     for count, _ in enumerate(sys.stdin):
-        start = time.perf_counter()
-        answer = call()
-        seconds = time.perf_counter() - start
+        # A short call is repeated, or it would find its caches emptied by the other contestants.
+        times, began = [], time.perf_counter()
+        while not times or (count and time.perf_counter() - began < BURST_SECONDS):
+            start = time.perf_counter()
+            answer = call()
+            times.append(time.perf_counter() - start)
         if count == 0:
             np.savez(answer_path, **answer)
-        work = float(answer.get("work", 1))
+        seconds, work = median(times), float(answer.get("work", 1))
         del answer
         print(json.dumps([seconds, work, peak_mebibytes()]), file=replies, flush=True)
 

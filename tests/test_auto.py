@@ -123,3 +123,17 @@ def test_the_settled_likelihood_equals_the_plain_one(size, level):
 
     fast, plain = (pyroda.KalmanFilter(compile=c).run(model).log_likelihoods for c in (True, False))
     assert_close(fast, plain, rtol=1e-10 + 1e-14 * level)
+
+
+def test_series_shared_out_among_threads_give_the_same_results(monkeypatch):
+    y = torch.where(torch.rand(300, 101) < 0.1, torch.nan, torch.randn(300, 101))
+
+    def model(y):
+        with pyro.plate("series", 101):
+            models.scalar(drift=torch.linspace(0.5, 2, 101))(y)
+
+    alone = pyroda.KalmanSmoother(compile=True).run(model, y)
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
+    shared = pyroda.KalmanSmoother(compile=True).run(model, y)
+    assert torch.equal(shared["x"].variance, alone["x"].variance)
+    assert torch.equal(shared.log_likelihoods, alone.log_likelihoods)

@@ -10,6 +10,7 @@ contradicts what is known exactly has a log-likelihood of ``-inf``, and that rea
 """
 
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
@@ -32,6 +33,7 @@ __all__ = ["Moments", "log_likelihoods", "moments", "sample_paths"]
 SCAN_IF_SAFE = "if safe"
 #: Beyond this many states plus readings, blocked LAPACK beats the loops.
 _NUMBA_MAX_ROWS = 256
+_STEPS_PER_THREAD = 10_000
 #: The scan holds a few dozen arrays for all steps at once; "auto" allows each this many numbers.
 _SCAN_MAX_NUMBERS = 2**26
 #: Where the floating fields are in a ``LinearSystem``.
@@ -69,10 +71,14 @@ def _check(system: LinearSystem) -> None:
             raise ValueError(f"which must lie in range({num_sets}).")
 
 
+def _suits_numba(system: LinearSystem, fast: bool) -> bool:
+    rows = system.drift.shape[-1] + system.bias.shape[-1]
+    return fast and is_free_to_read(system.readings) and rows <= _NUMBA_MAX_ROWS
+
+
 def _run_numba(system: LinearSystem, *, fast: bool, keep: bool) -> "FilterPass | None":
     """The forward pass in Numba, or None where torch is to be used."""
-    rows = system.drift.shape[-1] + system.bias.shape[-1]
-    if not (fast and is_free_to_read(system.readings) and rows <= _NUMBA_MAX_ROWS):
+    if not _suits_numba(system, fast):
         return None
     from pyroda.accel.kalman import FilterPass  # Importing Numba is slow.
 
@@ -242,9 +248,29 @@ def _solve(system: LinearSystem, request: _Request) -> list[Tensor]:
     if torch.is_grad_enabled() and any(field.requires_grad for field in system):
         outputs = _Solve.apply(request, *system)
     elif (outputs := _run_scan(system, request)) is None:
-        forward = _run_numba(system, fast=request.fast, keep=request.marginals)
-        outputs = _evaluate(system, request, forward, None)
+        outputs = _run_in_threads(system, request)
     return [output.to(system.readings.dtype) for output in outputs]
+
+
+def _run_in_threads(system: LinearSystem, request: _Request) -> tuple[Tensor, ...]:
+    """Share many series out among threads, which the Numba kernels allow."""
+
+    def run(part: LinearSystem) -> tuple[Tensor, ...]:
+        forward = _run_numba(part, fast=request.fast, keep=request.marginals)
+        return _evaluate(part, request, forward, None)
+
+    size, num_steps, _ = system.drift.shape
+    count = min(torch.get_num_threads(), size, size * num_steps // _STEPS_PER_THREAD)
+    if count < 2 or not _suits_numba(system, request.fast):
+        return run(system)
+
+    def share(number: int) -> LinearSystem:
+        own = slice(size * number // count, size * (number + 1) // count)
+        fields = (f if f is system.which or len(f) == 1 else f[own] for f in system)
+        return LinearSystem(*(field.detach() for field in fields))
+
+    with ThreadPoolExecutor(count) as pool:
+        return tuple(map(torch.cat, zip(*pool.map(run, map(share, range(count))), strict=True)))
 
 
 def log_likelihoods(system: LinearSystem, *, fast: bool, parallel: Switch = "auto") -> Tensor:

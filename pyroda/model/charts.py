@@ -79,7 +79,8 @@ class Chart:
             value, before = transform(value), value
             if joint == (self.base is not None):
                 transformed = transformed + transform.log_abs_det_jacobian(before, value).sum()
-        reference = -(0.5 * own.square() + _LOG_ROOT_TWO_PI).sum()
+        centered = frame.form == "centered"
+        reference = 0 if centered else -(0.5 * own.square() + _LOG_ROOT_TWO_PI).sum()
         if exact:  # which also holds where a scale is zero
             density = reference - stretch - transformed if joint else own.new_zeros(())
         else:
@@ -88,7 +89,7 @@ class Chart:
             else:
                 density = self.base.log_prob(free).sum() - transformed
             if not joint:
-                density = density + stretch - (0 if frame.form == "centered" else reference)
+                density = density + stretch - reference
         valid = (self._diagonal() >= 0) if self.base is not None else valid_arguments(self.fn)
         if valid is not None:
             density = torch.where(valid.all(), density, -math.inf)

@@ -13,6 +13,7 @@ from pyro.poutine.messenger import Messenger
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
+from pyroda import _private
 from pyroda.errors import ModelError, is_rejection
 from pyroda.model.charts import Chart, Form, Frame
 from pyroda.model.laws import unwrap, valid_arguments
@@ -179,6 +180,14 @@ class _Placer(Messenger):
         self.blocks, self.vector, self.joint, self.forced = blocks, vector, joint, forced
         self.terms: list[Tensor] = []
         self.values: dict[str, Tensor] = {}
+
+    def _process_message(self, msg: Any) -> None:
+        with _private.unrecorded():  # a filter's tape may be on, and has no business here
+            super()._process_message(msg)
+
+    def _postprocess_message(self, msg: Any) -> None:
+        with _private.unrecorded():
+            super()._postprocess_message(msg)
 
     def _pyro_sample(self, msg: Any) -> None:
         name = msg["name"]
