@@ -138,3 +138,9 @@ INVALID_OPTIONS = {
 def test_an_invalid_option_is_named(option):
     with pytest.raises(ValueError, match=option):
         INVALID_OPTIONS[option]()
+
+
+def test_using_what_scan_returns_is_explained():
+    with pytest.raises(TypeError) as caught:
+        pyroda.KalmanFilter().run(lambda y: models.scalar()(y)[-1], torch.ones(3))
+    assert "returns None" in caught.value.__notes__[0]

@@ -15,7 +15,7 @@ from pyroda.distributed.readings import Halos, condense
 from pyroda.engines.driver import Tensors
 from pyroda.engines.ensemble import Analysis, _EnsembleFilter, _forecast
 from pyroda.engines.etkf import LETKF
-from pyroda.engines.recursive import Outcome
+from pyroda.engines.outcome import Outcome
 from pyroda.model.state_space import StateSpace
 from pyroda.model.step import Step
 from pyroda.ops import ensemble

@@ -16,7 +16,8 @@ from pyroda.engines.driver import Tensors
 from pyroda.engines.enkf import EnKF
 from pyroda.engines.etkf import ETKF, LETKF
 from pyroda.engines.job import Job
-from pyroda.engines.recursive import Outcome, Recursive
+from pyroda.engines.outcome import Outcome
+from pyroda.engines.recursive import Recursive
 from pyroda.errors import DivergenceError, ModelError, UnavailableError
 from pyroda.model.state_space import StateSpace
 from pyroda.model.step import Step

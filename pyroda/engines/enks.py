@@ -11,7 +11,7 @@ from torch import Tensor
 from pyroda.engines.driver import Tensors
 from pyroda.engines.ensemble import Analysis
 from pyroda.engines.etkf import ETKF
-from pyroda.engines.recursive import Detail
+from pyroda.engines.outcome import Detail
 from pyroda.model.state_space import StateSpace
 from pyroda.ops import ensemble
 from pyroda.ops import weights as weighted

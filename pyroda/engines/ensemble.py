@@ -15,8 +15,9 @@ from pyroda.engines.beliefs import Cloud
 from pyroda.engines.driver import Shapes, Tensors, no_rows
 from pyroda.engines.memory import require_memory
 from pyroda.engines.ordering import slots_as_written
+from pyroda.engines.outcome import Outcome
 from pyroda.engines.placement import Build, Placement, site_of
-from pyroda.engines.recursive import Outcome, RecursiveFilter
+from pyroda.engines.recursive import RecursiveFilter
 from pyroda.errors import ModelError
 from pyroda.localization import Localization
 from pyroda.model import traits

@@ -13,7 +13,7 @@ from pyroda.engines import kalman
 from pyroda.engines.driver import Tensors
 from pyroda.engines.gaussian import _GaussianFilter
 from pyroda.engines.memory import require_memory
-from pyroda.engines.recursive import Detail
+from pyroda.engines.outcome import Detail
 from pyroda.model import traits
 from pyroda.model.matrices import taking_over
 from pyroda.model.state_space import StateSpace

@@ -13,7 +13,8 @@ from pyroda.engines.base import Model
 from pyroda.engines.beliefs import Point
 from pyroda.engines.driver import Tensors
 from pyroda.engines.ordering import slots_as_written
-from pyroda.engines.recursive import Detail, Outcome, Recursive
+from pyroda.engines.outcome import Detail, Outcome
+from pyroda.engines.recursive import Recursive
 from pyroda.errors import ModelError, warn
 from pyroda.model import traits
 from pyroda.model.state_space import StateSpace

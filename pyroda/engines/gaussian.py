@@ -11,7 +11,8 @@ from torch import Tensor
 from pyroda.engines.beliefs import Gaussian
 from pyroda.engines.driver import Tensors
 from pyroda.engines.memory import fits_dense_covariance
-from pyroda.engines.recursive import Outcome, RecursiveFilter
+from pyroda.engines.outcome import Outcome
+from pyroda.engines.recursive import RecursiveFilter
 from pyroda.model import traits
 from pyroda.model.state_space import StateSpace
 from pyroda.model.step import Step

@@ -19,7 +19,8 @@ from pyroda.devices import any_true
 from pyroda.engines import proposals
 from pyroda.engines.beliefs import Cloud
 from pyroda.engines.driver import Shapes, Tensors, no_rows
-from pyroda.engines.recursive import Outcome, RecursiveFilter
+from pyroda.engines.outcome import Outcome
+from pyroda.engines.recursive import RecursiveFilter
 from pyroda.errors import warn
 from pyroda.model import traits
 from pyroda.model.program import Program

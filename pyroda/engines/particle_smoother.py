@@ -14,8 +14,8 @@ import torch
 from torch import Tensor
 
 from pyroda.engines.driver import Tensors
+from pyroda.engines.outcome import Detail, Outcome
 from pyroda.engines.particle import ParticleFilter
-from pyroda.engines.recursive import Detail, Outcome
 from pyroda.model import traits
 from pyroda.model.path_step import swappable_parents
 from pyroda.model.state_space import StateSpace

@@ -14,8 +14,9 @@ from pyroda.engines.beliefs import Point
 from pyroda.engines.driver import Tensors
 from pyroda.engines.forecasting import forecast
 from pyroda.engines.job import Job
+from pyroda.engines.outcome import Detail, Outcome
 from pyroda.engines.particle import ParticleFilter
-from pyroda.engines.recursive import Detail, Outcome, Recursive
+from pyroda.engines.recursive import Recursive
 from pyroda.model.state_space import StateSpace
 from pyroda.model.step import Step
 from pyroda.randomness import resolve_seed

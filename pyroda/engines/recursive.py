@@ -3,20 +3,18 @@
 from __future__ import annotations
 
 import copy
-import math
 import os
 import time
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
 from functools import cache, partial
-from typing import Any, Literal
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from pyroda.devices import any_true, has_values
 from pyroda.engines import policy
-from pyroda.engines.beliefs import Belief, Cloud, Gaussian, Point
+from pyroda.engines.beliefs import Cloud
 from pyroda.engines.checkpoint import drive_in_spans
 from pyroda.engines.driver import (
     Collector,
@@ -28,12 +26,21 @@ from pyroda.engines.driver import (
 )
 from pyroda.engines.estimator import Estimator
 from pyroda.engines.filter import Filter
-from pyroda.engines.innovations import innovation_ratio, review_innovations
+from pyroda.engines.innovations import review_innovations
 from pyroda.engines.interruption import attach
 from pyroda.engines.memory import require_memory
+from pyroda.engines.outcome import (
+    FORECAST_DRAWS,
+    Detail,
+    Outcome,
+    Record,
+    draw_readings,
+    handed_over,
+    members_of,
+    outputs_of,
+)
 from pyroda.engines.progress import Progress
 from pyroda.errors import DivergenceError, UnavailableError
-from pyroda.model.graph import in_precision
 from pyroda.model.program import Program
 from pyroda.model.state_space import StateSpace
 from pyroda.model.step import Step
@@ -41,41 +48,11 @@ from pyroda.model.validation import blame_inputs
 from pyroda.ops.linalg import first_order_only
 from pyroda.options import Switch, check_count, check_number, check_switch, check_writable
 from pyroda.randomness import NoiseStream, resolve_seed
-from pyroda.results.ending import Ending
 from pyroda.results.posterior import Findings, Posterior
-from pyroda.results.tracks import Members, SampleTrack, Track
+from pyroda.results.tracks import SampleTrack, Track
 
-Detail = Literal["likelihood", "moments", "history"]
 _SMALL_HISTORY = 2**20  # numbers
-_FORECAST_DRAWS = 2000
 _BLOCK_SECONDS = 0.5
-
-
-@dataclass
-class Outcome:
-    """What one step of a filter gives.
-
-    Attributes:
-        carry: Handed to the next step.
-        log_likelihood: ``(B,)``.
-        forecast: Gives the mean and variance ``(B, m)`` of the readings; called only if needed.
-        diagnostics: ``(B, ...)`` tensors to report for every step.
-        extras: Tensors that a smoother wants back for every step.
-    """
-
-    carry: Tensors
-    log_likelihood: Tensor
-    predicted: Belief
-    filtered: Belief
-    forecast: Callable[[], tuple[Tensor, Tensor]]
-    diagnostics: Tensors = field(default_factory=dict)
-    extras: Tensors = field(default_factory=dict)
-
-
-class Record(dict[str, Tensor]):
-    """The outputs of a run by name, each ``(S, B, ...)``, and the belief that it ended with."""
-
-    ending: Ending | None = None
 
 
 class Recursive(Estimator):
@@ -185,7 +162,9 @@ class Recursive(Estimator):
             advice = "Use a filter with history=False, or fewer steps."
             require_memory(size, space.device, "The history of this run", advice)
         recursion = Recursion(
-            lambda carry, step, given: _outputs(engine._advance(carry, step, given), step, detail),
+            lambda carry, step, given: outputs_of(
+                engine._advance(carry, step, given), step, detail
+            ),
             (settings_key(engine), torch.is_grad_enabled()),
             engine._constants(space),
             engine._rows(space),
@@ -193,19 +172,7 @@ class Recursive(Estimator):
             block_seconds=self._block_seconds(detail),
             repeated=detail == "likelihood",
         )
-        compile = engine.compile
-        if compile == "auto" and self._is_random(space):
-            cache, numbers = (
-                space.segments[-1].program.cache,
-                sum(t.numel() for t in carry.values()),
-            )
-            steps_alike = max(len(segment.steps) for segment in space.segments)
-            # Training repeats one seed on new parameters, and must not be kept from compiling.
-            key, own = (
-                (settings_key(self), space.requires_grad),
-                object() if space.requires_grad else seed,
-            )
-            compile = policy.for_random_run(cache, key, own, steps_alike, numbers)
+        compile = engine._compile_for(space, seed, sum(t.numel() for t in carry.values()))
         if (handover := space.handover) is not None:
             carry = {name: handover.carry[name].to(like) for name, like in carry.items()}
             noise = noise if handover.noise is None else noise.restore(handover.noise)
@@ -216,6 +183,15 @@ class Recursive(Estimator):
         if self._first_order_only:
             record.update({k: first_order_only(v, self._name) for k, v in record.items()})
         return record
+
+    def _compile_for(self, space: StateSpace, seed: int, numbers: int) -> Switch:
+        if self.compile != "auto" or not self._is_random(space):
+            return self.compile
+        # Training repeats one seed on new parameters, and must not be kept from compiling.
+        run = object() if space.requires_grad else seed
+        longest = max(space.segments, key=lambda segment: len(segment.steps))
+        key = (settings_key(self), space.requires_grad)
+        return policy.for_random_run(longest.program.cache, key, run, len(longest.steps), numbers)
 
     def _block_seconds(self, detail: Detail) -> float | None:
         if not self._responsive or detail == "likelihood":
@@ -250,7 +226,7 @@ class Recursive(Estimator):
             with Progress(progress, self._name, space.num_steps - space.first_row) as bar:
                 for first, carry, outputs in blocks:
                     if space.handover is not None and reached is None:
-                        collector.add(_handed_over(space.handover.carry, outputs))
+                        collector.add(handed_over(space.handover.carry, outputs))
                     collector.add(outputs)
                     reached = collector.filled, carry, noise.state()
                     # An accelerator is left to run ahead, and is asked only at the end.
@@ -314,7 +290,7 @@ class Recursive(Estimator):
         if isinstance(predicted, SampleTrack):
             moments = forecasts.mean, forecasts.variance
             forecasts = SampleTrack(
-                *moments, lambda: _draw_readings(space, Cloud(*predicted.members()), seed)
+                *moments, lambda: draw_readings(space, Cloud(*predicted.members()), seed)
             )
         findings = Findings(track(""), predicted, forecasts, record["log_likelihood"])
         findings.diagnostics, ending = diagnostics, getattr(record, "ending", None)
@@ -323,12 +299,12 @@ class Recursive(Estimator):
             own.has_covariance = "covariance" in record
             own.has_detail = "members" in record or own.has_covariance
         if isinstance(forecasts, SampleTrack):  # whose members would have to be drawn
-            forecasts.has_detail &= forecasts.mean.numel() * _FORECAST_DRAWS <= _SMALL_HISTORY
+            forecasts.has_detail &= forecasts.mean.numel() * FORECAST_DRAWS <= _SMALL_HISTORY
         return findings
 
     def _track(self, record: Tensors, prefix: str, history: Callable[[], Tensors]) -> Track:
         moments = record[f"{prefix}mean"], record[f"{prefix}variance"]
-        return SampleTrack(*moments, lambda: _members(history(), prefix))
+        return SampleTrack(*moments, lambda: members_of(history(), prefix))
 
     def _replay(self, space: StateSpace, record: Tensors, seed: int) -> Tensors:
         """Run again with the same noise, this time keeping the history."""
@@ -352,58 +328,3 @@ class RecursiveFilter(Recursive, Filter):
         if has_values(space.readings):
             self._review(space, record)
         return record["log_likelihood"]
-
-
-def _outputs(outcome: Outcome, step: Step, detail: Detail) -> tuple[Tensors, Tensors]:
-    outputs = {"log_likelihood": outcome.log_likelihood}
-    outputs |= {f"diagnostic {name}": value for name, value in outcome.diagnostics.items()}
-    if detail != "likelihood":
-        for prefix, belief in (("", outcome.filtered), ("predicted_", outcome.predicted)):
-            outputs[f"{prefix}mean"], outputs[f"{prefix}variance"] = belief.moments()
-            if detail == "history":
-                outputs |= {prefix + name: value for name, value in belief.history().items()}
-        forecast = outputs["reading_mean"], outputs["reading_variance"] = outcome.forecast()
-        outputs["diagnostic innovation_ratio"] = innovation_ratio(step, *forecast)
-    dtype = step.readings.dtype
-    outputs = {name: in_precision(value, dtype) for name, value in outputs.items()}
-    healthy = outputs["log_likelihood"].isfinite()
-    if detail != "likelihood":
-        healthy = healthy & (outputs["mean"] + outputs["variance"]).isfinite().all(-1)
-    return outcome.carry, outputs | outcome.extras | {"healthy": healthy}
-
-
-def _handed_over(carry: Tensors, outputs: Tensors) -> Tensors:
-    """Outputs for step 0 of a resumed run: the belief that it starts from, and otherwise zeros."""
-    belief: Belief = Point(carry["mean"]) if "mean" in carry else Cloud(carry["members"])
-    if "root" in carry:
-        belief = Gaussian(carry["mean"], carry["root"])
-    if "log_weights" in carry:
-        belief = Cloud(carry["members"], carry["log_weights"].exp())
-    known = dict(zip(("mean", "variance"), belief.moments(), strict=True)) | belief.history()
-    row = {name: torch.zeros_like(block[:1].detach()) for name, block in outputs.items()}
-    for name, blank in row.items():
-        if (own := known.get(name.removeprefix("predicted_"))) is not None:
-            row[name] = own.unsqueeze(0).to(blank)
-        elif name.startswith("diagnostic") and blank.is_floating_point():
-            blank.fill_(math.nan)
-        elif blank.dtype == torch.bool:
-            blank.fill_(True)
-    return row
-
-
-def _members(record: Tensors, prefix: str) -> Members:
-    return record[f"{prefix}members"], record.get(f"{prefix}weights")
-
-
-def _draw_readings(space: StateSpace, predicted: Cloud, seed: int) -> Members:
-    """Readings drawn from the predicted members, several from each if they are few."""
-    copies = math.ceil(_FORECAST_DRAWS / predicted.members.shape[2])
-    width = space.num_steps * space.num_series * space.sensors.size
-    copies = max(1, min(copies, 2**24 // (width * predicted.members.shape[2])))
-    noise, drawn = NoiseStream(seed + 1, space.dtype, space.device), []
-    for number, members in enumerate(predicted.members):
-        step, members = space.step_at(number), members.repeat(1, copies, 1)
-        white = noise.normal((*members.shape[:2], space.sensors.size))
-        drawn.append(step.each(step.draw_readings, members, white))
-    weights = predicted.weights
-    return torch.stack(drawn), None if weights is None else weights.repeat(1, 1, copies) / copies

@@ -102,6 +102,11 @@ class Reader(ScanHandler):
     def __exit__(self, *error: Any) -> Any:
         self._contexts.close()
         super().__exit__(*error)
+        if self._recording is not None and "NoneType" in str(error[1] or ""):
+            error[1].add_note(
+                "Under an engine, pyroda.scan returns None. Compute what you need from the states "
+                "inside the step with pyro.deterministic, or afterwards from the posterior."
+            )
         return error[0] is EnoughRead
 
     @_collector_paused()
