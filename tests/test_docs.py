@@ -19,7 +19,7 @@ def code_of(page):
 
 
 @pytest.mark.filterwarnings("ignore::pyroda.PyrodaWarning")
-@pytest.mark.parametrize("page", filter(code_of, PAGES), ids=lambda page: page.name)
+@pytest.mark.parametrize("page", list(filter(code_of, PAGES)), ids=lambda page: page.name)
 def test_the_code_runs(page, tmp_path, monkeypatch):
     code = code_of(page)
     for word, packages in OPTIONAL.items():

@@ -198,7 +198,10 @@ def test_a_scale_of_zero_needs_no_density_when_the_noise_is_moved():
     check_chains(by_chain(posterior["x"], 200), [1.5] * 3)
 
 
-def test_only_gradient_free_kernels_run_an_outside_simulator():
+def test_only_gradient_free_kernels_run_an_outside_simulator(monkeypatch):
+    # A simulator gets only so many candidate starts, and equal chains need equal starts.
+    monkeypatch.setattr("pyroda.engines.path._MOST_CANDIDATES", 8)
+
     def model(y, sin=pyroda.external(np.sin, batched=True)):  # noqa: B008
         def step(x, y_t):
             x = pyro.sample("x", dist.Normal(2.5 * sin(x), 1.0))

@@ -144,3 +144,53 @@ def test_using_what_scan_returns_is_explained():
     with pytest.raises(TypeError) as caught:
         pyroda.KalmanFilter().run(lambda y: models.scalar()(y)[-1], torch.ones(3))
     assert "returns None" in caught.value.__notes__[0]
+
+
+def test_a_kernel_instance_is_refused():
+    with pytest.raises(ValueError, match="pass the class"):
+        pyroda.MCMCSmoother(pyro.infer.NUTS(unknown_drift), num_samples=5)
+
+
+def test_an_engine_without_parentheses():
+    with pytest.raises(TypeError, match="parentheses"):
+        pyroda.KalmanFilter.run(scalar(), base_readings())
+
+
+def test_a_particle_filter_suggests_only_what_it_can_serve():
+    with pytest.raises(pyroda.ModelError, match="RandomWalk") as caught:
+        pyroda.ParticleFilter(10).run(unknown_drift, base_readings())
+    assert "NUTS" not in str(caught.value)
+
+
+def test_an_option_that_stands_in_the_way_is_pointed_out():
+    counts = tank(gauge=lambda x: dist.Poisson(x.exp()))
+    with pytest.raises(pyroda.ModelError, match="ParticleFilter with other options"):
+        pyroda.ParticleFilter(10, proposal="optimal").run(counts, torch.ones(3))
+    with pytest.raises(pyroda.ModelError, match="backward_moves=0"):
+        pyroda.ParticleSmoother(10).run(scalar(drift=0.0), base_readings())
+
+
+def test_a_handler_explains_that_it_leaves_pandas_alone():
+    def loop(y):
+        x = pyro.sample("x_0", unit_normal(0.0))
+        for t in range(len(y)):
+            x = pyro.sample(f"x_{t + 1}", unit_normal(x))
+            pyro.sample(f"y_{t + 1}", unit_normal(x), obs=y[t])
+
+    table = pytest.importorskip("pandas").DataFrame({"flow": [1.0, 2.0]})
+    with pytest.raises(KeyError, match="only engine.run converts"):
+        pyroda.KalmanFilter()(loop)(table)
+
+
+def test_a_forecast_without_the_readings_argument():
+    def pushed(y, push):
+        def step(x, row):
+            x = pyro.sample("x", unit_normal(x + row[1]))
+            pyro.sample("y", unit_normal(x), obs=row[0])
+            return x
+
+        pyroda.scan(step, lambda: pyro.sample("x", unit_normal(0.0)), (y, push))
+
+    posterior = pyroda.KalmanFilter().run(pushed, [1.0, 2.0], [0.0, 1.0])
+    with pytest.raises(pyroda.DataError, match="'y'.*None for the readings"):
+        posterior.forecast(1, push=[1.0])

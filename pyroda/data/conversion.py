@@ -38,6 +38,11 @@ def convert(
     return args, kwargs, walk.sources
 
 
+def is_labelled(value: Any) -> bool:
+    """Whether this is an object of pandas or xarray."""
+    return type(value).__module__.partition(".")[0] in ("pandas", "xarray")
+
+
 class _Walk:
     def __init__(self) -> None:
         self.sources = Sources([])

@@ -46,6 +46,8 @@ class Engine:
         Arrays, lists of numbers, and pandas and xarray objects reach the model as tensors, and
         their labels come back on the result.
         """
+        if not isinstance(self, Engine):
+            raise TypeError("Make the engine first, with parentheses: KalmanFilter().run(...).")
         job = Job.of(model, args, kwargs)
         with default_dtype(job.precision):
             return self._run(job)
@@ -85,8 +87,8 @@ class Engine:
 
     def _refusal(self, space: StateSpace, obstacle: str) -> ModelError:
         essential = StateSpace(space.recording, dropped=None)
-        others = [engine for engine in ENGINES if engine is not type(self)]
-        able = [engine.__name__ for engine in others if engine._obstacle(essential) is None]
+        able = [engine.__name__ for engine in ENGINES if engine._obstacle(essential) is None]
+        able = [name + " with other options" * (name == self._name) for name in able]
         advice = f"Engines that can: {', '.join(able)}." if able else "No other engine can."
         return ModelError(f"{self._name} cannot run this model: {obstacle}. {advice}")
 

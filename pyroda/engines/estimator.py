@@ -24,6 +24,11 @@ class Estimator(Engine):
     """An engine that supplies ``_infer``, starting from ``space.handover`` if there is one."""
 
     _why_dropped = ""
+    _ways_to_learn = (
+        "estimate it with pyroda.MAP(marginalize=filter) or an ensemble filter with augment=True, "
+        "sample it with pyroda.MCMCSmoother(NUTS, marginalize=filter), or give filter(model) to "
+        "Pyro's NUTS or SVI"
+    )
     _lift: Lift | None = None
 
     def _run(self, job: Job) -> Posterior:
@@ -97,10 +102,8 @@ class Estimator(Engine):
         names = ", ".join(f"'{name}'" for name in unknown)
         return ModelError(
             f"{self._name}.run needs a value for each parameter, but has none for {names}. "
-            f"Fix it with pyro.condition(model, {{'{unknown[0]}': value}}), estimate it with "
-            "pyroda.MAP(marginalize=filter) or an ensemble filter with augment=True, sample it "
-            "with pyroda.MCMCSmoother(NUTS, marginalize=filter), or give filter(model) to Pyro's "
-            "NUTS or SVI. If it is an initial state, say so with pyroda.declare."
+            f"Fix it with pyro.condition(model, {{'{unknown[0]}': value}}), {self._ways_to_learn}. "
+            "If it is an initial state, say so with pyroda.declare."
         )
 
     def _space(self, recording: Recording) -> StateSpace:

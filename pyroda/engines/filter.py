@@ -9,6 +9,7 @@ import torch
 from pyro.poutine.messenger import Messenger
 from torch import Tensor
 
+from pyroda.data.conversion import is_labelled
 from pyroda.engines.base import Model
 from pyroda.engines.estimator import Estimator
 from pyroda.model.reader import Reader
@@ -68,8 +69,16 @@ class Marginalized:
         if self._parameters is None:
             # Outer handlers must see a parameter at once, so its name has to be known before.
             self._parameters = numbered_parameters(call)
-        with Reader(self._parameters or (), lift=self.engine._lift) as reader:
-            result = call()
+        try:
+            with Reader(self._parameters or (), lift=self.engine._lift) as reader:
+                result = call()
+        except Exception as error:
+            if any(map(is_labelled, (*args, *kwargs.values()))):
+                error.add_note(
+                    "engine(model) passes pandas and xarray objects on as they are; only "
+                    "engine.run converts them. Pass torch.tensor(data.to_numpy()) instead."
+                )
+            raise
         self.engine._emit(reader)
         return result
 

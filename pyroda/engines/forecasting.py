@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 import math
 from collections.abc import Callable
 from dataclasses import replace
@@ -50,8 +51,8 @@ def forecast(
             if job is None and space.recording.repeats:
                 raise DataError(_NEEDS_INPUTS)
             raise UnavailableError(
-                "This model cannot be carried on from its last state. To forecast, add rows of "
-                "NaN to the readings and run it again."
+                "This result can only be forecast from a pyroda.scan with no reading in init. "
+                "Write the model so, or add rows of NaN to the readings and run it again."
             )
         found = _rerun(engine, space, _padded(past, job, rows, steps), steps, job is None)
         if job is not None:
@@ -72,7 +73,16 @@ def _future_job(past: Job, rows: int, steps: int, args: Any, kwargs: dict[str, A
             return {key: filled(part, before.get(key)) for key, part in given.items()}
         return given
 
+    if len(args) + len(kwargs) < len(past.args) + len(past.kwargs):
+        _check_signature(past.model, args, kwargs)
     return Job.of(past.model, filled(args, past.args), filled(kwargs, past.kwargs))
+
+
+def _check_signature(model: Callable[..., Any], args: Any, kwargs: dict[str, Any]) -> None:
+    try:
+        inspect.signature(model).bind(*args, **kwargs)
+    except TypeError as error:
+        raise DataError(f"The forecast's call is {error}. {_NEEDS_INPUTS}") from None
 
 
 def _blank(like: Tensor, steps: int) -> Tensor:

@@ -85,7 +85,8 @@ class MAP(_Optimizer):
         if jumps and (self.method == "lbfgs" or self.laplace):
             raise ModelError(
                 "The likelihood of a particle filter jumps as the parameters change, which defeats "
-                'L-BFGS and laplace=True. Use MAP(method="svi", ...), or marginalize with EnKF.'
+                'L-BFGS and laplace=True. Use MAP(method="svi", ...), or marginalize with EnKF '
+                "if the readings are Gaussian."
             )
         engine = inner_filter(given, self, fix_noise=not jumps)
         target = ModelTarget(engine(job.call), "centered", joint=True)

@@ -200,7 +200,7 @@ class MCMCSmoother(Engine):
             raise ModelError(
                 "The likelihood of a particle filter is random and jumps as the parameters "
                 f"change, which defeats {type(self._example).__name__}. Use pyroda.RandomWalk or "
-                "pyroda.PCN, or marginalize with a Kalman or ensemble filter."
+                "pyroda.PCN, or for Gaussian readings marginalize with a Kalman or ensemble filter."
             )
         engine = marginal.inner_filter(given, self, fix_noise=not own_kernel)
         target = _Integrated(
@@ -266,7 +266,8 @@ class _Integrated(ModelTarget):
 def _example_kernel(kernel: Any) -> MCMCKernel:
     """A kernel made on a blank model, which checks its options and shows its kind."""
     advice = "pass the class, as in MCMCSmoother(pyro.infer.NUTS, ...), or a functools.partial"
-    example = kernel(lambda: None) if callable(kernel) else None
+    is_factory = callable(kernel) and not isinstance(kernel, MCMCKernel)
+    example = kernel(lambda: None) if is_factory else None
     if not isinstance(example, MCMCKernel):
         raise ValueError(f"kernel must make a kernel from a model: {advice}.")
     keywords = getattr(kernel, "keywords", {})

@@ -56,6 +56,10 @@ class ParticleFilter(RecursiveFilter):
     """
 
     _requirements: tuple[traits.Check, ...] = (traits.noisy_readings,)
+    _ways_to_learn = (
+        'estimate it with pyroda.MAP(method="svi", marginalize=filter), sample it with '
+        "pyroda.MCMCSmoother(RandomWalk, marginalize=filter), or give filter(model) to Pyro's SVI"
+    )
     _failure_advice = (
         "all particle weights are zero, or the particles overflowed. The reading may be "
         "impossible under the model; check it, widen the observation noise, or use more particles"

@@ -48,9 +48,10 @@ class ParticleSmoother(ParticleFilter):
             raise ValueError("ParticleSmoother cannot honour regularization or history=False.")
 
     def _own_obstacle(self, space: StateSpace) -> str | None:
-        if self.backward_moves and (obstacle := self._obstacle(space)):
-            return obstacle
-        return ParticleFilter(1, proposal=self.proposal)._own_obstacle(space)
+        if forward := ParticleFilter(1, proposal=self.proposal)._own_obstacle(space):
+            return forward
+        backward = self._obstacle(space) if self.backward_moves else None
+        return backward and f"{backward}. With backward_moves=0 it can, by tracing ancestors"
 
     def _detail(self, space: StateSpace) -> Detail:
         return "history"
