@@ -178,7 +178,7 @@ def test_a_handler_explains_that_it_leaves_pandas_alone():
             pyro.sample(f"y_{t + 1}", unit_normal(x), obs=y[t])
 
     table = pytest.importorskip("pandas").DataFrame({"flow": [1.0, 2.0]})
-    with pytest.raises(KeyError, match="only engine.run converts"):
+    with pytest.raises(KeyError, match=r"only engine\.run converts"):
         pyroda.KalmanFilter()(loop)(table)
 
 
@@ -192,5 +192,5 @@ def test_a_forecast_without_the_readings_argument():
         pyroda.scan(step, lambda: pyro.sample("x", unit_normal(0.0)), (y, push))
 
     posterior = pyroda.KalmanFilter().run(pushed, [1.0, 2.0], [0.0, 1.0])
-    with pytest.raises(pyroda.DataError, match="'y'.*None for the readings"):
+    with pytest.raises(pyroda.DataError, match=r"'y'.*None for the readings"):
         posterior.forecast(1, push=[1.0])

@@ -11,6 +11,8 @@ from typing import Any
 import numba
 from numpy.typing import NDArray
 
+from pyroda.accel.kalman_lanes import LANES, between, fused, load, store, wide
+
 Array = NDArray[Any]
 
 #: Numba wraps negative indices, which stops a loop from vectorising unless its index is unsigned.
@@ -66,20 +68,27 @@ def fill(out: Array, value: float) -> None:
 @subroutine
 def add_product(out: Array, left: Array, right: Array) -> None:
     """``out += left @ right``, over as many rows of ``left`` as ``out`` has."""
-    inner = right.shape[0]
-    blocked = inner - inner % 4
-    for i in range(out.shape[0]):
-        # Four terms a pass: loads and stores of ``out`` are the bottleneck.
-        for block in range(blocked // 4):
-            j = unsigned(4 * block)
-            j1, j2, j3 = j + unsigned(1), j + unsigned(2), j + unsigned(3)
-            a, b, c, d = left[i, j], left[i, j1], left[i, j2], left[i, j3]
-            if a != 0.0 or b != 0.0 or c != 0.0 or d != 0.0:
-                for r in range(out.shape[1]):
-                    total = out[i, r] + a * right[j, r] + b * right[j1, r]
-                    out[i, r] = total + c * right[j2, r] + d * right[j3, r]
-        for j in range(unsigned(blocked), unsigned(inner)):
-            a = left[i, j]
-            if a != 0.0:
-                for r in range(out.shape[1]):
-                    out[i, r] += a * right[j, r]
+    rows, width = out.shape
+    if width < LANES:
+        for i in range(rows):
+            for r in range(width):
+                total = out[i, r]
+                for j in range(len(right)):
+                    total += left[i, j] * right[j, r]
+                out[i, r] = total
+        return
+    zero = wide()
+    for first in range(0, rows, 4):
+        # Four rows share each load of ``right``. Past the end, the last row is worked out again.
+        own = left[first], left[min(first + 1, rows - 1)], left[min(first + 2, rows - 1)]
+        last = left[min(first + 3, rows - 1)]
+        for end in range(width, 0, -LANES):
+            start = max(end - LANES, 0)
+            a = b = c = d = zero
+            for j in range(len(right)):
+                lanes = load(right, j, start, zero)
+                a, b = fused(own[0][j], lanes, a), fused(own[1][j], lanes, b)
+                c, d = fused(own[2][j], lanes, c), fused(last[j], lanes, d)
+            for i in range(first, min(first + 4, rows)):
+                new, a, b, c = between(a, 0, end - start), b, c, d
+                store(out, i, start, fused(1.0, new, load(out, i, start, zero)))

@@ -1,14 +1,16 @@
 """Tensors in and out of the Numba Kalman kernels. Results are float64, on the CPU."""
 
+from typing import cast
+
 import numpy as np
 import torch
 from torch import Tensor
 
 from pyroda.accel.jit import Array
 from pyroda.accel.kalman_adjoint import make_adjoint_space, run_adjoint
-from pyroda.accel.kalman_coast import LANES
 from pyroda.accel.kalman_factor import Matrices, make_workspace
 from pyroda.accel.kalman_filter import Carry, Record, Steps, mark_exact, run_filter
+from pyroda.accel.kalman_lanes import LANES, aligned
 from pyroda.accel.kalman_smoother import run_sampler, run_smoother
 from pyroda.ops.kalman import LinearSystem, Moments, forecast_covariances, square
 
@@ -64,7 +66,7 @@ class FilterPass:
         values = np.full(steps.drift.shape[:2], np.nan)
         vectors, table = (
             np.empty((13, 2 * n + m + LANES)),
-            np.empty((-(-(n + m) // LANES), 2 * n + m, LANES)),
+            aligned((-(-(n + m) // LANES), 2 * n + m, LANES)),
         )
         scratch = make_workspace(n, k, m, 0), vectors, np.empty((n, n)), table
         position = self._carry, start, precision.eps, precision.max
@@ -90,12 +92,16 @@ class FilterPass:
         n, _, m = self._sizes
         length = max(_CHUNK_SIZE // max(self._num_series * (n + 2 * m), 1), 64)
         spans = [slice(start, start + length) for start in range(0, self._num_steps, length)]
-        self._carry = self._start()
+        self._carry, nothing = self._start(), _make_record(0, 0, n, m, 0)
+        if len(spans) == 1:
+            steps = _to_steps(self._system)
+            mark_exact(self._matrices[3], steps.which, steps.present, self._carry.exact)
+            return cast(Array, self._advance(steps, 0, nothing))
         for span in spans:
             which = _to_array(self._system.which[span], np.int64)
             present = _to_array(self._system.present[:, span], np.bool_)
             mark_exact(self._matrices[3], which, present, self._carry.exact)
-        values, nothing = np.empty((self._num_series, self._num_steps)), _make_record(0, 0, n, m, 0)
+        values = np.empty((self._num_series, self._num_steps))
         for span in spans:
             values[:, span] = self._advance(_to_steps(self._system, span), span.start, nothing)
         return values

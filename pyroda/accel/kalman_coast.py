@@ -5,11 +5,12 @@ and the old mean. That form has no guard against cancellation, so it is left as 
 is large against its deviation.
 """
 
+import math
+
 from pyroda.accel.jit import Array, signed, subroutine, unsigned
 from pyroda.accel.kalman_factor import Workspace
+from pyroda.accel.kalman_lanes import LANES, fused, load, store, wide
 from pyroda.ops.kalman import CANCELLATION
-
-LANES = 8
 
 
 @subroutine
@@ -58,40 +59,39 @@ def coast(
     ``table``, ``(blocks, 2n + m, LANES)``, and ``vectors``, two long rows, are scratch.
     """
     n, m = work.observation.shape
-    given, result = vectors[0], vectors[1, : len(table) * LANES]
-    _tabulate(work, used, table, result)
-    # Most models have no drift, which spares a third of the work.
-    drifts = False
+    _tabulate(work, used, table, vectors[1, : len(table) * LANES])
+    states, sensors, zero = unsigned(n), unsigned(m), wide()
+    old, new = unsigned(0), unsigned(1)  # rows of ``vectors``, which take turns
+    for i in range(states):
+        vectors[old, i] = mean[i]
+    reached = span[1]
     for t in range(unsigned(span[0]), unsigned(span[1])):
-        for i in range(unsigned(n)):
-            drifts |= drift[t, i] != 0.0
-    first = 0 if drifts else n
-    for t in range(unsigned(span[0]), unsigned(span[1])):
-        for i in range(unsigned(n - first)):
-            given[i] = drift[t, i]
-        for i in range(unsigned(m)):
-            given[unsigned(n) + i] = readings[t, i] - bias[t, i]
-        safe = True
-        for i in range(unsigned(n)):
-            given[unsigned(n + m) + i] = mean[i]
-            safe &= CANCELLATION * abs(mean[i]) <= deviation[i]
+        drifts = False  # most models have none, which spares a third of the work
+        for j in range(states):
+            drifts |= drift[t, j] != 0.0
         for block in range(unsigned(len(table))):
-            s0 = s1 = s2 = s3 = s4 = s5 = s6 = s7 = 0.0
-            for j in range(unsigned(first), unsigned(2 * n + m)):
-                x, row = given[j], table[block, j]
-                s0, s1, s2, s3 = s0 + x * row[0], s1 + x * row[1], s2 + x * row[2], s3 + x * row[3]
-                s4, s5, s6, s7 = s4 + x * row[4], s5 + x * row[5], s6 + x * row[6], s7 + x * row[7]
-            out = result[block * unsigned(LANES) :]
-            out[0], out[1], out[2], out[3] = s0, s1, s2, s3
-            out[4], out[5], out[6], out[7] = s4, s5, s6, s7
+            # Two sums, so that only the mean's terms wait for the step before.
+            given, carried, rows = zero, zero, table[block]
+            for j in range(sensors):
+                given = fused(readings[t, j] - bias[t, j], load(rows, states + j, 0, zero), given)
+            for j in range(states if drifts else unsigned(0)):
+                given = fused(drift[t, j], load(rows, j, 0, zero), given)
+            for j in range(states):
+                carried = fused(vectors[old, j], load(rows, states + sensors + j, 0, zero), carried)
+            store(vectors, new, block * unsigned(LANES), fused(1.0, given, carried))
         value = constant
-        for c in range(unsigned(n), unsigned(n + used)):
-            value -= 0.5 * result[c] * result[c]
-        for i in range(unsigned(n)):
-            safe &= abs(result[i]) <= limit
-        if not (safe and abs(value) <= limit):
-            return signed(t)
-        for i in range(unsigned(n)):
-            mean[i] = result[i]
+        for c in range(states, states + unsigned(used)):
+            value -= 0.5 * vectors[new, c] * vectors[new, c]
+        for i in range(states):
+            small = CANCELLATION * abs(vectors[old, i]) <= deviation[i]
+            if not (small and abs(vectors[new, i]) <= limit):
+                value = math.nan
+                break
+        if not abs(value) <= limit:
+            reached = signed(t)
+            break
         log_likelihoods[t] = value
-    return span[1]
+        old, new = new, old
+    for i in range(states):
+        mean[i] = vectors[old, i]
+    return reached

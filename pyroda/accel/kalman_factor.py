@@ -6,11 +6,12 @@ post-array has ``p`` columns of ``S`` and ``K`` and then ``n`` of ``L'``.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from pyroda.accel.jit import Array, add_product, fill, subroutine, unsigned
+from pyroda.accel.jit import Array, add_product, fill, signed, subroutine, unsigned
+from pyroda.accel.kalman_lanes import LANES, aligned, between, fused, load, single, store, wide
 from pyroda.ops.kalman import (
     FLAT,
     REDUNDANT_ENTRY,
@@ -44,7 +45,6 @@ class Workspace(NamedTuple):
     magnitude: Array  #: ``(w, m + n)``: size of the terms that were summed into each entry
     inherited: Array  #: ``(m + n,)``: the same for a whole row, from the previous root alone
     reflector: Array  #: ``(w,)``
-    products: Array  #: ``(m + n + tracked,)``
     active: Array  #: ``(w,)``: the columns that a reflection touches
     transition: Array  #: ``(n, n)``, transposed
     observation: Array  #: ``(n, m)``, transposed
@@ -56,25 +56,51 @@ def make_workspace(n: int, k: int, m: int, tracked: int) -> Workspace:
     """Room to factor one step while keeping the first ``tracked`` rows of Theta."""
     width = n + k + m
     return Workspace(
-        np.empty((width, m + n + tracked)),
+        aligned((width, m + n + tracked)),
         np.empty(m, np.int64),
         np.empty(m + n),
         np.empty((width, m + n)),
         np.empty(m + n),
         np.empty(width),
-        np.empty(m + n + tracked),
         np.empty(width, np.uint64),
-        np.empty((n, n)),
-        np.empty((n, m)),
-        np.empty((n + k, n)),
-        np.empty((n + k, m)),
+        aligned((n, n)),
+        aligned((n, m)),
+        aligned((n + k, n)),
+        aligned((n + k, m)),
     )
 
 
 @subroutine
-def reflect(
-    array: Array, row: int, column: int, reflector: Array, products: Array, active: Array
-) -> int:
+def _reflect_rows(
+    array: Array,
+    column: int,
+    span: tuple[int, int, int],
+    reflector: Array,
+    active: Array,
+    norm: float,
+    zero: Any,
+) -> None:
+    """Update the rows from ``span[1]`` to ``span[2]``, which lie in the lanes from ``span[0]``."""
+    start, count = span[0], len(active)
+    # Two sums, as each addition must wait for the one before.
+    even = odd = zero
+    for pair in range(count >> 1):
+        c, d = active[unsigned(2 * pair)], active[unsigned(2 * pair + 1)]
+        even = fused(reflector[c], load(array, c, start, zero), even)
+        odd = fused(reflector[d], load(array, d, start, zero), odd)
+    if count & 1:
+        c = active[unsigned(count - 1)]
+        even = fused(reflector[c], load(array, c, start, zero), even)
+    head = load(array, column, start, zero)
+    product = fused(1.0 / (1.0 + norm), fused(1.0, even, odd), head)
+    product = between(fused(-1.0 / norm, product, zero), span[1] - start, span[2] - start)
+    for c in active:
+        store(array, c, start, fused(reflector[c], product, load(array, c, start, zero)))
+    store(array, column, start, fused(1.0 + norm, product, head))
+
+
+@subroutine
+def reflect(array: Array, row: int, column: int, reflector: Array, active: Array) -> int:
     """Gather what ``row`` has from ``column`` on into ``column``, and update the later rows.
 
     Returns the column that was swapped in as the pivot, or -1 if the row had nothing.
@@ -82,48 +108,39 @@ def reflect(
     i, j, one = unsigned(row), unsigned(column), unsigned(1)
     width, rows = unsigned(array.shape[0]), unsigned(array.shape[1])
     pivot, largest = j, 0.0
-    for c in range(j, width):
-        if abs(array[c, i]) > largest:
-            pivot, largest = c, abs(array[c, i])
+    for c in range(j, width):  # the only pass across the array's memory
+        reflector[c], array[c, i] = array[c, i], 0.0
+        if abs(reflector[c]) > largest:
+            pivot, largest = c, abs(reflector[c])
     if largest < _TINY:
-        for c in range(j, width):
-            array[c, i] = 0.0
         return -1
 
-    head = array[pivot, i]
-    array[pivot, i] = array[j, i]
+    head = reflector[pivot]
+    reflector[pivot] = reflector[j]
     for r in range(i + one, rows):
         value = array[pivot, r]
         array[pivot, r] = array[j, r]
         array[j, r] = value
-        products[r] = value
     inverse, total, count = 1.0 / head, 1.0, unsigned(0)
     for c in range(j + one, width):
-        ratio = array[c, i] * inverse
-        array[c, i] = 0.0
+        ratio = reflector[c] * inverse
         reflector[c] = ratio
         total += ratio * ratio
         active[count] = c
         count += unsigned(ratio != 0.0)
     norm = math.sqrt(total)
     array[j, i] = largest * norm
-    shrink, weight = 1.0 / (1.0 + norm), (1.0 + norm) / norm
-
-    # Two columns a pass halve the traffic to ``products``; an odd one out pairs with zero.
-    for pair in range((count + one) >> one):
-        c = active[pair + pair]
-        d = active[min(pair + pair + one, count - one)]
-        a, b = reflector[c] * shrink, reflector[d] * shrink if d != c else 0.0
+    stop, touched = array.shape[1], active[: signed(count)]
+    if stop < LANES:
+        for r in range(row + 1, stop):
+            _reflect_rows(array, column, (r, r, r + 1), reflector, touched, norm, single())
+    else:
+        for end in range(stop, row + 1, -LANES):
+            span = max(end - LANES, 0), row + 1, end
+            _reflect_rows(array, column, span, reflector, touched, norm, wide())
+    if head > 0.0:
         for r in range(i + one, rows):
-            products[r] = products[r] + a * array[c, r] + b * array[d, r]
-    for position in range(count):
-        c = active[position]
-        a = reflector[c] * shrink * weight
-        for r in range(i + one, rows):
-            array[c, r] -= a * products[r]
-    sign = -1.0 if head > 0.0 else 1.0
-    for r in range(i + one, rows):
-        array[j, r] = sign * (array[j, r] - weight * products[r])
+            array[j, r] = -array[j, r]
     return np.int64(pivot)  # type: ignore[return-value]
 
 
@@ -268,11 +285,12 @@ def factor(
             array[n + k + j, i] = observation_root[i, j]
     for c in range(array.shape[1] - m - n):
         array[c, m + n + c] = 1.0
+    variance = work.variance
     for i in range(m + n):
-        total = 0.0
-        for c in range(width):
-            total += array[c, i] * array[c, i]
-        work.variance[i] = total
+        variance[i] = 0.0
+    for c in range(width):
+        for i in range(m + n):
+            variance[i] += array[c, i] * array[c, i]
     careful = exact
     for i in range(m):
         careful |= work.variance[i] > FLAT * observation_root[i, i] ** 2 > 0.0
@@ -293,7 +311,7 @@ def factor(
             for c in range(used, width):
                 if abs(array[c, row]) <= ROUND_OFF_ENTRY * work.magnitude[c, row]:
                     array[c, row] = 0.0
-        pivot = reflect(array, row, column, work.reflector, work.products, work.active)
+        pivot = reflect(array, row, column, work.reflector, work.active)
         if pivot < 0:
             continue
         if careful:

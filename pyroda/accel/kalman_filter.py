@@ -126,11 +126,11 @@ def _contradicts(
 def _end_of_stretch(which: Array, present: Array, first: int) -> int:
     """The first later step with other matrices or other readings missing."""
     for t in range(unsigned(first + 1), unsigned(len(which))):
-        differs = which[t] != which[first]
-        for i in range(unsigned(present.shape[1])):
-            differs |= present[t, i] != present[first, i]
-        if differs:
+        if which[t] != which[first]:
             return signed(t)
+        for i in range(unsigned(present.shape[1])):
+            if present[t, i] != present[first, i]:
+                return signed(t)
     return len(which)
 
 

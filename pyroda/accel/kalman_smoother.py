@@ -63,7 +63,7 @@ def run_smoother(
                         live[c, i] = array[used + c, theta + unsigned(i)]
                 column = np.int64(0)  # A literal would compile ``reflect`` a second time.
                 for i in range(n):
-                    if reflect(live, i, column, work.reflector, work.products, work.active) >= 0:
+                    if reflect(live, i, column, work.reflector, work.active) >= 0:
                         column += 1
                 settled = has_settled(live, spread)
                 for j in range(n):

@@ -262,7 +262,7 @@ class StateSpace:
             if parts:
                 readings[segment.index] = join(parts, shape[-1], parts[0][1], math.nan)
         present = readings == readings
-        return readings.masked_fill_(~present, 0.0), present
+        return readings.nan_to_num(0.0, math.inf, -math.inf), present
 
     def _by_step(self, segment: Segment, slot: Slot, index: int) -> Tensor:
         rows = segment.rows(index)

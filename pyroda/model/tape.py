@@ -244,7 +244,8 @@ class Tape(TorchFunctionMode):
         shapes = {tensor.shape for tensor in tensors}
         if len(shapes) == 1:
             return tensors
-        shape = func(*tensors)[0].shape
+        shapes.discard(torch.Size())
+        shape = shapes.pop() if len(shapes) == 1 else func(*tensors)[0].shape
         return tuple(
             [t if t.shape == shape else self.apply(Tensor.expand, t, shape) for t in tensors]
         )
