@@ -1,6 +1,6 @@
 """The memory of a gradient through the EnKF, with and without checkpoints, at two lengths."""
 
-import resource
+import os
 import subprocess
 import sys
 
@@ -8,6 +8,7 @@ import pyro
 import torch
 
 import pyroda
+from benchmarks import memory
 
 
 def gradient(num_steps, checkpoint):
@@ -22,9 +23,7 @@ def gradient(num_steps, checkpoint):
         return pyro.poutine.trace(engine(model)).get_trace(y).log_prob_sum()
 
     loss(y[:8]).backward()  # loads and compiles what is needed, which is not the run's memory
-    before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    loss(y).backward()
-    return (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before) / 2**10
+    return memory.added_mebibytes(lambda: loss(y).backward())
 
 
 def in_own_process(num_steps, checkpoint):
@@ -35,7 +34,7 @@ def in_own_process(num_steps, checkpoint):
         str(num_steps),
         str(checkpoint),
     ]
-    return float(subprocess.check_output(command))
+    return float(subprocess.check_output(command, env=os.environ | memory.ENVIRONMENT))
 
 
 if __name__ == "__main__" and len(sys.argv) > 1:

@@ -2,11 +2,12 @@
 
 import json
 import os
-import resource
 import subprocess
 import sys
 import tempfile
 import time
+
+from benchmarks import memory
 
 
 def in_own_process(cache, *arguments):
@@ -19,9 +20,12 @@ def import_seconds():
     import pyro  # noqa: F401
 
     start = time.perf_counter()
-    import pyroda  # noqa: F401
+    import pyroda
 
-    return time.perf_counter() - start
+    bare = time.perf_counter() - start
+    for name in pyroda.__all__:
+        getattr(pyroda, name)
+    return bare, time.perf_counter() - start
 
 
 def one_run(name, num_steps, compile, size=0, warm=False):
@@ -46,10 +50,9 @@ def one_run(name, num_steps, compile, size=0, warm=False):
     y = torch.full((num_steps, *shape), 2.0, dtype=torch.float64)
     if warm:
         engine.run(model, y[:100])
-    before, start = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, time.perf_counter()
-    engine.run(model, y)["x"].mean.sum()
-    seconds = time.perf_counter() - start
-    return seconds, (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before) / 2**10
+    start = time.perf_counter()
+    peak = memory.added_mebibytes(lambda: engine.run(model, y)["x"].mean.sum())
+    return time.perf_counter() - start, peak
 
 
 def compare_policies(name, num_steps):
@@ -65,8 +68,10 @@ def compare_policies(name, num_steps):
 
 def main():
     with tempfile.TemporaryDirectory() as cache:
-        median = sorted(in_own_process(cache, "import") for _ in range(5))[2]
-        print(f"`import pyroda` adds {median:.2f} s to `import pyro`.\n")
+        bare, whole = sorted(in_own_process(cache, "import") for _ in range(5))[2]
+        print(
+            f"`import pyroda` adds {bare:.3f} s to `import pyro`; all its parts, {whole:.2f} s.\n"
+        )
         print("| Particles | Steps | Seconds | Added peak, MiB |\n|---:|---:|---:|---:|")
         for size, num_steps in [(1000, 20_000), (1000, 200_000), (100_000, 200), (1_000_000, 200)]:
             seconds, peak = in_own_process(cache, "run", "Particle", num_steps, True, size, True)
@@ -75,7 +80,7 @@ def main():
     print("\n| Engine | Steps | Plain | Compiled | Auto | Ratio | Compiled | Auto | Ratio |")
     print("|---|" + "---:|" * 8)
     for name in ("Kalman", "EnKF", "Particle"):
-        for num_steps in (100, 1000, 10_000):
+        for num_steps in (30, 100, 250, 300, 1000, 10_000):
             compare_policies(name, num_steps)
 
 

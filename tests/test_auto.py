@@ -137,3 +137,19 @@ def test_series_shared_out_among_threads_give_the_same_results(monkeypatch):
     shared = pyroda.KalmanSmoother(compile=True).run(model, y)
     assert torch.equal(shared["x"].variance, alone["x"].variance)
     assert torch.equal(shared.log_likelihoods, alone.log_likelihoods)
+
+
+FIRST_USES = """
+import sys, pyroda
+assert not hasattr(pyroda, "Kalman")
+for name in pyroda.__all__:
+    for module in [module for module in sys.modules if module.startswith("pyroda")]:
+        del sys.modules[module]
+    import pyroda
+    assert "pyroda.engines" not in sys.modules
+    getattr(pyroda, name)
+"""
+
+
+def test_each_name_is_loaded_on_use_and_can_be_the_first():
+    subprocess.run([sys.executable, "-c", FIRST_USES], cwd=Path(__file__).parents[1], check=True)

@@ -11,7 +11,6 @@ import numpy as np
 from pyroda.data.indexes import Source, declared_frequency, times_of
 from pyroda.data.times import Times
 from pyroda.errors import DataError
-from pyroda.results.labels import require_same_order
 
 STEPS_NAME = "time_step"
 _FEWEST_GAPS = 5
@@ -135,3 +134,16 @@ def _scale(steps: np.ndarray, gaps: np.ndarray) -> float | None:
     tolerance = min(1e-2, np.ptp(gaps) / gaps.max() / 4) + 1e-6
     fits = ratios.min() > 0 and np.ptp(ratios) <= tolerance * ratios.max()
     return float(ratios.mean()) if fits else None
+
+
+def require_same_order(name: str, other_name: str, labels: np.ndarray, others: np.ndarray) -> None:
+    """Refuse the same labels in two orders, since a model pairs components by position."""
+    if labels.shape == others.shape:
+        own, other = labels.tolist(), others.tolist()
+        if own != other and set(own) == set(other):
+            at = next(i for i, label in enumerate(own) if label != other[i])
+            raise DataError(
+                f"The same labels come in different orders: position {at} is {own[at]!r} in "
+                f"{name}, but {other[at]!r} in {other_name}. A model pairs them by position, so "
+                "put them in one order."
+            )

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
+import pyroda
 from pyroda.engines.job import Job
 from pyroda.errors import ModelError, warn
 from pyroda.model.inputs import default_dtype
@@ -15,7 +16,7 @@ from pyroda.options import Switch, check_switch
 from pyroda.results.posterior import Outline, Posterior
 
 Model = Callable[..., Any]
-ENGINES: list[type[Engine]] = []
+_ENGINES: list[type[Engine]] = []
 
 
 class Engine:
@@ -33,7 +34,7 @@ class Engine:
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
         if hasattr(cls, "_requirements") and not cls.__name__.startswith("_"):
-            ENGINES.append(cls)
+            _ENGINES.append(cls)
 
     def __init__(self, *, compile: Switch = "auto", progress: Switch = "auto") -> None:
         self.compile = check_switch("compile", compile)
@@ -87,7 +88,7 @@ class Engine:
 
     def _refusal(self, space: StateSpace, obstacle: str) -> ModelError:
         essential = StateSpace(space.recording, dropped=None)
-        able = [engine.__name__ for engine in ENGINES if engine._obstacle(essential) is None]
+        able = [engine.__name__ for engine in all_engines() if engine._obstacle(essential) is None]
         able = [name + " with other options" * (name == self._name) for name in able]
         advice = f"Engines that can: {', '.join(able)}." if able else "No other engine can."
         return ModelError(f"{self._name} cannot run this model: {obstacle}. {advice}")
@@ -99,6 +100,13 @@ class Engine:
             if not name.startswith("_") and value is not None and not _is_auto(value)
         ]
         return f"{self._name}({', '.join(settings)})"
+
+
+def all_engines() -> list[type[Engine]]:
+    """Every engine that declares its requirements, by name."""
+    for name in pyroda.__all__:
+        getattr(pyroda, name)  # a class is listed once it has been imported
+    return sorted(_ENGINES, key=lambda engine: engine.__name__)
 
 
 def _is_auto(value: Any) -> bool:

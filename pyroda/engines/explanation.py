@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from pyroda.data.conversion import convert
-from pyroda.engines.base import ENGINES
+from pyroda.engines.base import all_engines
 from pyroda.model import traits
 from pyroda.model.inputs import default_dtype, precision_of_arguments
 from pyroda.model.program import is_hidden
@@ -91,5 +91,5 @@ def explain(model: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Explanat
         gaussian,
         traits.linear_readings(space) is None,
         traits.gaussian_readings(space) is None,
-        {engine.__name__: engine._obstacle(space) for engine in ENGINES},
+        {engine.__name__: engine._obstacle(space) for engine in all_engines()},
     )

@@ -1,7 +1,7 @@
 """What ``compile="auto"`` means where the choice must not depend on a stopwatch.
 
 Compiled code rounds differently, and a random run has to repeat exactly. So work is counted in
-plain steps of a small model, each of which takes about half a millisecond.
+plain steps of a small model, each of which takes about a millisecond.
 """
 
 from __future__ import annotations
@@ -15,7 +15,8 @@ from typing import Any
 
 from pyroda.options import Switch
 
-_COMPILE_STEPS = 700  # that take as long as compiling a step
+_COMPILE_STEPS = 270  # that take as long as compiling a filter's step
+_COMPILE_PATH_STEPS = 1400  # the same for a path's density and its gradient
 _NUMBERS_PER_STEP = 30_000  # whose arithmetic takes as long as a step's overhead
 _NUMBA_STEPS = {"cached": 300, "new": 15_000}
 _kalman_steps_done = 0.0
@@ -47,7 +48,7 @@ class Patience:
         # A fourth call marks the kind that the run is made of.
         return (
             max(calls, self.expected_calls) if calls > 3 else calls
-        ) * steps > 2 * _COMPILE_STEPS
+        ) * steps > _COMPILE_PATH_STEPS
 
 
 def wants_numba(cost: Callable[[], float]) -> bool:

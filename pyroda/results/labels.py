@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from pyroda.data.sources import require_same_order
 from pyroda.data.times import Times
 from pyroda.errors import DataError
 
@@ -96,16 +97,3 @@ class Labels:
             {site: tuple(names) for site, names in encoded.get("dims", {}).items()},
             {name: np.array(own["values"], dtype=own["dtype"]) for name, own in coords.items()},
         )
-
-
-def require_same_order(name: str, other_name: str, labels: np.ndarray, others: np.ndarray) -> None:
-    """Refuse the same labels in two orders, since a model pairs components by position."""
-    if labels.shape == others.shape:
-        own, other = labels.tolist(), others.tolist()
-        if own != other and set(own) == set(other):
-            at = next(i for i, label in enumerate(own) if label != other[i])
-            raise DataError(
-                f"The same labels come in different orders: position {at} is {own[at]!r} in "
-                f"{name}, but {other[at]!r} in {other_name}. A model pairs them by position, so "
-                "put them in one order."
-            )
