@@ -15,4 +15,4 @@ def added_mebibytes(work):
     Path("/proc/self/clear_refs").write_text("5")  # forgets the peak so far
     before = _mebibytes("VmRSS")
     work()
-    return _mebibytes("VmHWM") - before
+    return max(_mebibytes("VmHWM") - before, 0.0)

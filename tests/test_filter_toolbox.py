@@ -96,6 +96,26 @@ def test_a_large_ensemble_is_forecast_in_batches_to_the_same_result(monkeypatch)
     assert_close(engine.run(waves, y)["x"].members, whole)
 
 
+@pytest.mark.parametrize(
+    "engine",
+    [
+        pyroda.ETKF(7, inflation=1.1, relaxation=0.3, seed=0, compile=False),
+        pyroda.ParticleFilter(30, seed=0, compile=False),
+    ],
+    ids=["ensemble", "particles"],
+)
+def test_slices_of_components_give_the_same_result(engine, monkeypatch):
+    y, model = torch.randn(3, 11), pyroda.systems.lorenz96(11, initial_covariance=0.1)
+    y[1, 4] = math.nan
+    whole = engine.run(model, y)
+    for name, value in (("_SLICE_NUMBERS", 1), ("_LEAST_WIDTH", 2)):
+        monkeypatch.setattr(f"pyroda.ops.columns.{name}", value)
+    sliced = engine.run(model, y)
+    assert_close(sliced["x"].mean, whole["x"].mean)
+    assert_close(sliced["x"].variance, whole["x"].variance)
+    assert_close(sliced.log_likelihoods, whole.log_likelihoods)
+
+
 COMPLEX_Y = [1 + 1j, math.nan, 2 + 1.5j]
 
 

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from pyroda.ops.columns import by_columns
 from pyroda.ops.linalg import (
     LEAST_PIVOT,
     cholesky,
@@ -76,9 +77,13 @@ class Innovation(NamedTuple):
 
 def innovation(forecasts: Tensor, readings: Tensor, present: Tensor, noise: Tensor) -> Innovation:
     """Compare the members' forecasts ``(..., N, m)`` with the readings ``(..., m)``."""
-    forecasts = torch.where(present.unsqueeze(-2), forecasts, 0.0).double()
-    mean = forecasts.mean(-2)
-    anomalies = (forecasts - mean.unsqueeze(-2)) / math.sqrt(forecasts.shape[-2] - 1)
+
+    def of_some(forecasts: Tensor, present: Tensor) -> tuple[Tensor, Tensor]:
+        forecasts = torch.where(present.unsqueeze(-2), forecasts, 0.0).double()
+        mean = forecasts.mean(-2)
+        return mean, (forecasts - mean.unsqueeze(-2)) / math.sqrt(forecasts.shape[-2] - 1)
+
+    mean, anomalies = by_columns(of_some, forecasts, present)
     return Innovation(anomalies, readings - mean, present_noise(noise.double(), present), present)
 
 
@@ -233,7 +238,9 @@ def centered(members: Tensor) -> Tensor:
 
 def inflate(members: Tensor, factor: Tensor | float) -> Tensor:
     """Multiply the anomalies of the members by ``factor``."""
-    return members + (factor - 1) * centered(members)
+    if isinstance(factor, Tensor):
+        return members + (factor - 1) * centered(members)
+    return by_columns(lambda own: (own + (factor - 1) * centered(own),), members)[0]
 
 
 def relax_to_prior_spread(members: Tensor, prior: Tensor, share: float) -> Tensor:

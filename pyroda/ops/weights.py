@@ -7,6 +7,8 @@ import math
 import torch
 from torch import Tensor
 
+from pyroda.ops.columns import by_columns
+
 
 def normalize(log_weights: Tensor) -> tuple[Tensor, Tensor]:
     """Log weights ``(..., N)`` that sum to one, and the log of their former sum ``(...)``.
@@ -33,10 +35,15 @@ def moments(members: Tensor, weights: Tensor | None = None) -> tuple[Tensor, Ten
 
     Without weights the variance is the unbiased one, as ensemble filters use it.
     """
-    mean, anomalies = _anomalies(members, weights)
-    if weights is None:
-        return mean, anomalies.square().sum(-2) / max(members.shape[-2] - 1, 1)
-    return mean, (weights.unsqueeze(-1) * anomalies.square()).sum(-2)
+
+    def of_some(members: Tensor) -> tuple[Tensor, Tensor]:
+        mean, anomalies = _anomalies(members, weights)
+        if weights is None:
+            return mean, anomalies.square().sum(-2) / max(members.shape[-2] - 1, 1)
+        return mean, (weights.unsqueeze(-1) * anomalies.square()).sum(-2)
+
+    mean, variance = by_columns(of_some, members)
+    return mean, variance
 
 
 def covariance(members: Tensor, weights: Tensor | None = None) -> Tensor:
