@@ -9,8 +9,6 @@ import pyro
 import pytest
 import torch
 from scipy import integrate, stats
-from statsmodels.stats.diagnostic import acorr_ljungbox
-from statsmodels.tsa.stattools import acf
 from torch.distributions import MultivariateNormal, Normal
 
 import pyroda
@@ -120,6 +118,8 @@ def test_rank_histogram_of_calibrated_counts_is_flat():
 
 
 def test_innovation_statistics_match_statsmodels():
+    acorr_ljungbox = pytest.importorskip("statsmodels.stats.diagnostic").acorr_ljungbox
+    acf = pytest.importorskip("statsmodels.tsa.stattools").acf
     y = torch.randn(80).cumsum(0)
     forecast = pyroda.KalmanFilter().run(models.scalar(), y).predicted["y"]
     result = diagnostics.innovation_statistics(forecast, y, burn_in=5, max_lag=4)
@@ -142,6 +142,7 @@ def test_innovation_statistics_allow_for_gaps():
 
 
 def test_innovation_statistics_of_sparse_sensors():
+    acorr_ljungbox = pytest.importorskip("statsmodels.stats.diagnostic").acorr_ljungbox
     y = torch.randn(40, 2)
     y[::2, 0], y[:, 1] = NAN, NAN
     result = diagnostics.innovation_statistics(Normal(torch.zeros(40, 2), 1.0), y, max_lag=2)

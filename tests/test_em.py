@@ -9,10 +9,10 @@ import pytest
 import torch
 from pyro.distributions import constraints
 from pyro.nn import PyroModule, PyroParam
-from statsmodels.datasets import nile
 
 import pyroda
 from pyroda.engines.em import EM
+from tests.support.real_data import nile_flow
 from tests.test_kalman_solver import close, normals, tensor
 
 
@@ -91,7 +91,7 @@ def test_nile():
     def model(y):
         level(y, positive("Q", 1600.0).sqrt(), positive("R", 12_000.0).sqrt(), prior=1e7)
 
-    posterior = EM(tolerance=1e-5).run(model, tensor(nile.load().data["volume"].to_numpy().copy()))
+    posterior = EM(tolerance=1e-5).run(model, nile_flow())
     assert posterior.diagnostics["converged"]
     assert (posterior.diagnostics["log_likelihood"].diff() > 0).all()
     close(posterior.diagnostics["log_likelihood"][-1], posterior.log_likelihood)

@@ -8,7 +8,6 @@ import pyro.distributions as dist
 import pytest
 import torch
 from scipy import linalg, stats
-from statsmodels.tsa.statespace.tests.results import results_kalman_filter
 
 import pyroda
 from tests.support import engines, naive
@@ -16,6 +15,7 @@ from tests.support.compare import assert_close
 from tests.support.engines import each_engine
 from tests.support.linear_examples import EXAMPLES, each_example, normal
 from tests.support.models import constant
+from tests.support.real_data import log_gdp
 
 GAUSSIAN = [engines.EXTENDED, engines.EXTENDED_SMOOTHER, engines.UNSCENTED]
 
@@ -38,7 +38,7 @@ def test_linear_models_are_exact(engine, make_example):
 
 @each_engine(GAUSSIAN)
 def test_trend_and_cycle_without_observation_noise(engine):
-    y = torch.tensor(results_kalman_filter.uc_uni["data"]).log()
+    y = log_gdp()
     model = pyroda.systems.linear(
         [[1, 0, 0, 1], [0, 1.531659, -0.585422, 0], [0, 1, 0, 0], [0, 0, 0, 1.0]],
         process_covariance=torch.tensor([0.005539, 0.006164, 0, 0.000184]) ** 2,

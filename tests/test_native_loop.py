@@ -214,6 +214,15 @@ def test_host_calls_run_at_every_step():
     assert len(calls) == 5
 
 
+@pytest.fixture
+def ctrl_c_interrupts():
+    """A shell's background jobs inherit an ignored SIGINT."""
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, previous)
+
+
+@pytest.mark.usefixtures("ctrl_c_interrupts")
 @pytest.mark.parametrize("error", [ZeroDivisionError, KeyboardInterrupt])
 def test_exceptions_in_callbacks_propagate(error):
     def shift(x, amount):

@@ -8,14 +8,13 @@ import pyro
 import pyro.distributions as dist
 import pytest
 import torch
-from statsmodels import datasets
-from statsmodels.tsa.statespace.tests.results import results_kalman_filter
 
 import pyroda
 from tests.support import engines
 from tests.support.compare import assert_chain_mean_close, assert_close
 from tests.support.engines import each_engine
 from tests.support.models import nile, scalar
+from tests.support.real_data import log_gdp, nile_flow
 
 # Maximum-likelihood variances of the Nile's local level model, from Durbin and Koopman.
 LEVEL_VARIANCE, READING_VARIANCE = 1469.1, 15099.0
@@ -23,7 +22,7 @@ LEVEL_VARIANCE, READING_VARIANCE = 1469.1, 15099.0
 
 @pytest.fixture
 def flow():
-    return torch.tensor(datasets.nile.load_pandas().data["volume"].to_numpy(dtype=float))
+    return nile_flow()
 
 
 def known_nile():
@@ -75,6 +74,7 @@ def test_nile_posterior_matches_quadrature(flow):
 
 @each_engine(engines.KALMAN)
 def test_partly_missing_macroeconomic_series_match_kfas(engine):
+    datasets = pytest.importorskip("statsmodels.datasets")
     table = datasets.macrodata.load_pandas().data[["realgdp", "realcons", "realinv"]]
     y = torch.tensor(table.to_numpy()).diff(dim=0)
     y[0:50, 0] = y[19:70, 1] = y[39:90, 2] = y[119:130, [0, 2]] = math.nan
@@ -118,7 +118,7 @@ def test_clark_1987_trend_and_cycle_without_observation_noise(engine):
         pyro.sample("y", dist.Delta(x[0] + x[1]), obs=y_t)
         return x
 
-    y = torch.tensor(results_kalman_filter.uc_uni["data"]).log()
+    y = log_gdp()
     posterior = engine.run(lambda y: pyroda.scan(step, init, y), y)
     assert_close(posterior.log_likelihoods[20:].sum(), 578.52089, atol=1e-4)
     assert_close(posterior["x"].mean[:, :2].sum(1), y)

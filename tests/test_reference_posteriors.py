@@ -1,13 +1,12 @@
 """Whole posteriors on real data, and short versions of the samplers' benchmarks."""
 
 import pytest
-import torch
-from statsmodels import datasets
 
 import pyroda
 from benchmarks import lynx_hare, refinement
 from tests.support import models
 from tests.support.compare import assert_chain_mean_close
+from tests.support.real_data import nile_flow
 
 pytestmark = pytest.mark.filterwarnings("ignore:The chains may not have converged")
 
@@ -21,7 +20,7 @@ def test_lynx_and_hare_match_posteriordb():
 
 
 def test_particle_marginal_metropolis_hastings_on_the_nile():
-    flow = torch.tensor(datasets.nile.load_pandas().data["volume"].to_numpy())
+    flow = nile_flow()
     counts = {"num_samples": 1000, "warmup_steps": 300, "seed": 0}
     engine = pyroda.MCMCSmoother(
         pyroda.RandomWalk, marginalize=pyroda.ParticleFilter(300), **counts
