@@ -93,11 +93,18 @@ def prepare_cuthbert(data, ensemble_subspace):
     return jitted_call(inference, moments, data["y"])
 
 
+class Scratch(dict):
+    """Takes what DAPPER writes to a statistic; 1.8 writes to its attribute ``a``."""
+
+    a = property(lambda self: self)
+
+
 class MomentsOnly:
     """Stands in for DAPPER's statistics, which would take most of its time."""
 
     def __init__(self):
-        self.means, self.variances, self.trHK = [], [], {}
+        self.means, self.variances = [], []
+        self.trHK, self.infl = Scratch(), Scratch()
 
     def assess(self, k, ko=None, stage=None, E=None):
         if k and stage is None:
@@ -122,14 +129,18 @@ def prepare_dapper(data, num_members, inflation, local):
     sensors = modelling.partial_Id_Obs(NUM_VARIABLES, np.arange(NUM_VARIABLES)) | {"noise": 1}
     sensors["localizer"] = localization.nd_Id_localization((NUM_VARIABLES,), (1,))
     times = modelling.Chronology(TIME_STEP, dko=1, Ko=len(data["y"]) - 1, BurnIn=0)
+    sensors = type(sakov2008.Obs)(**sensors)  # a dict in 1.7, an Operator in 1.8
     system = modelling.HiddenMarkovModel(sakov2008.Dyn, sensors, times, sakov2008.X0)
     method = methods.EnKF("Sqrt", N=num_members, infl=inflation)
     if local:  # its radius is the half-width over 1.82
         method = methods.LETKF(N=num_members, infl=inflation, loc_rad=HALF_WIDTH / 1.82, xN=None)
 
+    # The method without the wrapper that sets up its statistics, in 1.8 and in 1.7.
+    bare = getattr(type(method), "_assimilate", None) or type(method).assimilate.__wrapped__
+
     def call():
         method.stats = MomentsOnly()
-        type(method).assimilate.__wrapped__(method, system, None, data["y"])
+        bare(method, system, None, data["y"])
         return {"mean": np.array(method.stats.means), "variance": np.array(method.stats.variances)}
 
     return call
