@@ -21,6 +21,7 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy pyroda
+	$(BIN)/lint-imports --no-cache
 
 bench: $(VENV)/.package $(PEER_STAMPS)
 	$(BIN)/python -m benchmarks --peers $(PEERS) $(ARGS)

@@ -87,7 +87,7 @@ def main():
 if __name__ == "__main__" and len(sys.argv) > 1:
     import warnings
 
-    warnings.simplefilter("ignore")  # constant readings fit no model, which is beside the point
+    warnings.simplefilter("ignore")  # constant observations fit no model, which is beside the point
     task, *arguments = json.loads(sys.argv[1])
     print(json.dumps(import_seconds() if task == "import" else one_run(*arguments)))
 elif __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Cycling 4D-Var on Lorenz-96, read every 0.2 time units, with four readings in a window."""
+"""Cycling 4D-Var on Lorenz-96, observed every 0.2 time units, four times in a window."""
 
 from statistics import median
 
@@ -11,7 +11,7 @@ WINDOW, BURN_IN, NUM_STEPS = 4, 100, 600
 
 
 def scores(seed):
-    """The RMSE over all rows, and over the windows' last rows, which know no later reading."""
+    """The RMSE over all rows, and over the windows' last rows, which know no later observation."""
     model = pyroda.systems.lorenz96(SIZE, time_step=TIME_STEP, steps_per_observation=4)
     twin = pyroda.simulate(model, torch.zeros(NUM_STEPS, SIZE, dtype=torch.float64), seed=seed)
     found = pyroda.FourDVar(0.02 * climate_covariance(), window=WINDOW).run(model, twin["y"])

@@ -19,9 +19,9 @@ def make_data(num_states, num_sensors, num_steps):
     sensors = generator.normal(size=(num_sensors, num_states))
     x = generator.normal(size=num_states)
     y = SENSOR_SCALE * generator.normal(size=(num_steps, num_sensors))
-    for reading in y:
+    for observation in y:
         x = transition @ x + PROCESS_SCALE * generator.normal(size=num_states)
-        reading += sensors @ x
+        observation += sensors @ x
     scales = np.array([PROCESS_SCALE, SENSOR_SCALE])
     return {"transition": transition, "sensors": sensors, "scales": scales, "y": y}
 

@@ -23,7 +23,7 @@ _WARM_UP_SIZE, _SPIN_UP_STEPS = 2000, 100
 
 
 class Measurement(NamedTuple):
-    seconds: float  #: of one ``run``, with reading the model and finding the neighbours
+    seconds: float  #: of one ``run``, with recording the model and finding the neighbours
     gigabytes: float  #: the peak of the whole process
     forecast_rmse: float  #: at the last step
     analysis_rmse: float

@@ -1,41 +1,37 @@
 """Data assimilation for Pyro: write a state-space model once, and swap the engine in one line."""
 
-import importlib as _importlib
 import typing as _typing
+
+from pyroda import _exports
 
 if _typing.TYPE_CHECKING:
     from pyroda import analysis, data, diagnostics, distributed, plot, systems
-    from pyroda.engines.eakf import EAKF
-    from pyroda.engines.em import EM
-    from pyroda.engines.enkf import EnKF
-    from pyroda.engines.enks import EnKS
-    from pyroda.engines.etkf import ETKF, LETKF
+    from pyroda.engines.ensemble.eakf import EAKF
+    from pyroda.engines.ensemble.enkf import EnKF
+    from pyroda.engines.ensemble.enks import EnKS
+    from pyroda.engines.ensemble.etkf import ETKF, LETKF
+    from pyroda.engines.ensemble.localization import Localization
     from pyroda.engines.explanation import explain
-    from pyroda.engines.extended import ExtendedKalmanFilter, ExtendedKalmanSmoother
-    from pyroda.engines.fixed_gain import SynchronizationFilter, ThreeDVar
-    from pyroda.engines.four_d_var import FourDVar
-    from pyroda.engines.kalman import KalmanFilter, KalmanSmoother
-    from pyroda.engines.map import MAP
-    from pyroda.engines.mcmc import MCMCSmoother
-    from pyroda.engines.particle import ParticleFilter
-    from pyroda.engines.particle_smoother import ParticleSmoother
-    from pyroda.engines.unscented import UnscentedKalmanFilter
-    from pyroda.errors import (
-        DataError,
-        DivergenceError,
-        ModelError,
-        PyrodaWarning,
-        UnavailableError,
-    )
-    from pyroda.localization import Localization
-    from pyroda.mcmc.pcn import PCN, IndependenceSampler
-    from pyroda.mcmc.random_walk import RandomWalk
+    from pyroda.engines.gaussian.extended import ExtendedKalmanFilter, ExtendedKalmanSmoother
+    from pyroda.engines.gaussian.fixed_gain import SynchronizationFilter, ThreeDVar
+    from pyroda.engines.gaussian.kalman import KalmanFilter, KalmanSmoother
+    from pyroda.engines.gaussian.unscented import UnscentedKalmanFilter
+    from pyroda.engines.optimization.em import EM
+    from pyroda.engines.optimization.four_d_var import FourDVar
+    from pyroda.engines.optimization.map import MAP
+    from pyroda.engines.particle.filter import ParticleFilter
+    from pyroda.engines.particle.smoother import ParticleSmoother
+    from pyroda.engines.sampling.pcn import PCN, IndependenceSampler
+    from pyroda.engines.sampling.random_walk import RandomWalk
+    from pyroda.engines.sampling.smoother import MCMCSmoother
+    from pyroda.errors import DataError, ModelError, PyrodaWarning, UnavailableError
+    from pyroda.frontend.names import declare
+    from pyroda.frontend.scan import scan
+    from pyroda.frontend.simulate import simulate
     from pyroda.model.external import external
-    from pyroda.model.names import declare
-    from pyroda.model.scan import scan
-    from pyroda.model.simulate import simulate
+    from pyroda.results.divergence import DivergenceError
     from pyroda.results.posterior import Posterior
-    from pyroda.storage.files import load
+    from pyroda.results.storage.files import load
 
 __version__ = "0.1.0"
 
@@ -82,35 +78,6 @@ __all__ = [
     "systems",
 ]
 
-# Each name is imported on first use, so a program pays only for the engines that it runs.
-_NAMES_BY_MODULE = {
-    "engines.eakf": "EAKF",
-    "engines.em": "EM",
-    "engines.enkf": "EnKF",
-    "engines.enks": "EnKS",
-    "engines.etkf": "ETKF LETKF",
-    "engines.explanation": "explain",
-    "engines.extended": "ExtendedKalmanFilter ExtendedKalmanSmoother",
-    "engines.fixed_gain": "SynchronizationFilter ThreeDVar",
-    "engines.four_d_var": "FourDVar",
-    "engines.kalman": "KalmanFilter KalmanSmoother",
-    "engines.map": "MAP",
-    "engines.mcmc": "MCMCSmoother",
-    "engines.particle": "ParticleFilter",
-    "engines.particle_smoother": "ParticleSmoother",
-    "engines.unscented": "UnscentedKalmanFilter",
-    "errors": "DataError DivergenceError ModelError PyrodaWarning UnavailableError",
-    "localization": "Localization",
-    "mcmc.pcn": "PCN IndependenceSampler",
-    "mcmc.random_walk": "RandomWalk",
-    "model.external": "external",
-    "model.names": "declare",
-    "model.scan": "scan",
-    "model.simulate": "simulate",
-    "results.posterior": "Posterior",
-    "storage.files": "load",
-}
-
 
 def __dir__() -> list[str]:
     return sorted({*globals(), *__all__})
@@ -119,10 +86,7 @@ def __dir__() -> list[str]:
 if not _typing.TYPE_CHECKING:  # or a type checker would accept any misspelt name
 
     def __getattr__(name: str) -> object:
-        for module, names in _NAMES_BY_MODULE.items():
-            if name in names.split():
-                globals()[name] = getattr(_importlib.import_module(f"pyroda.{module}"), name)
-                return globals()[name]
-        if name in __all__:
-            return _importlib.import_module(f"pyroda.{name}")
-        raise AttributeError(f"module 'pyroda' has no attribute {name!r}")
+        if name not in __all__:
+            raise AttributeError(f"module 'pyroda' has no attribute {name!r}")
+        globals()[name] = _exports.resolve(name)
+        return globals()[name]

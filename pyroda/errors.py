@@ -5,12 +5,8 @@ from __future__ import annotations
 import os
 import sys
 import warnings
-from typing import TYPE_CHECKING
 
 from pyro.ops.integrator import register_exception_handler
-
-if TYPE_CHECKING:
-    from pyroda.results.posterior import Posterior
 
 
 class ModelError(ValueError):
@@ -21,22 +17,12 @@ class DataError(ValueError):
     """The data are malformed."""
 
 
-class InvalidValueError(ModelError, DataError):
+class Rejection(Exception):
+    """Condemns one value of the parameters rather than the model."""
+
+
+class InvalidValueError(Rejection, ModelError, DataError):
     """A distribution got a value outside its domain, from a parameter or from the inputs."""
-
-
-class DivergenceError(RuntimeError):
-    """The numbers failed.
-
-    Attributes:
-        step: The result row that failed, or -1 for an initial state that has no row.
-        posterior: The results before that row, if the engine was collecting any.
-    """
-
-    def __init__(self, message: str, step: int = -1, posterior: Posterior | None = None) -> None:
-        super().__init__(message)
-        self.step = step
-        self.posterior = posterior
 
 
 class UnavailableError(RuntimeError):
@@ -57,8 +43,7 @@ def warn(message: str) -> None:
 
 
 def is_rejection(error: Exception) -> bool:
-    """Whether the error condemns one parameter value rather than the model."""
-    return isinstance(error, InvalidValueError | DivergenceError)
+    return isinstance(error, Rejection)
 
 
 # Lets Pyro's own HMC and NUTS reject a leapfrog step that lands where the model is invalid.

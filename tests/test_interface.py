@@ -8,7 +8,7 @@ import pytest
 
 from tests.support.interface import interface
 
-RELEASES = sorted((Path(__file__).parent / "data").glob("interface-*.json"))
+RELEASES = sorted((Path(__file__).parent / "fixtures").glob("interface-*.json"))
 RELEASED = [
     pytest.param(name, entry, id=f"{path.stem}-{name}")
     for path in RELEASES

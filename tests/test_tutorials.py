@@ -71,7 +71,7 @@ def test_sin_map_particles_approach_the_exact_filter(tmp_path):
         assert numbers(output, engine)[1] > distance
 
 
-def test_chaos_needs_readings_and_localization(tmp_path):
+def test_chaos_needs_observations_and_localization(tmp_path):
     output = run_tutorial("chaos.py", tmp_path)
     assert numbers(output, "Lorenz-63, EnKF")[0] < 1 < numbers(output, "Lorenz-63, free run")[0]
     error, spread = numbers(output, "Lorenz-96, global ETKF")

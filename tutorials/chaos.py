@@ -29,8 +29,8 @@ STEPS, BURN_IN = (120, 60) if options.quick else (500, 100)
 # %% [markdown]
 # ## Lorenz-63: three variables from two sums
 #
-# The sensors read x + y and y + z, so no one reading fixes the state. The dynamics supply the
-# rest. For contrast, the free run is the same filter with every reading missing.
+# The sensors read x + y and y + z, so no one observation fixes the state. The dynamics supply the
+# rest. For contrast, the free run is the same filter with every observation missing.
 
 # %%
 butterfly = systems.lorenz63(
@@ -46,7 +46,7 @@ free = engine.run(butterfly, torch.full((STEPS, 2), torch.nan))
 #
 # Ten members span nine directions, fewer than those in which errors grow. The global filter loses
 # the truth while its spread stays small, and pyroda warns of it. The local filter analyses each
-# variable with the readings near it, so each part of the ring gets nine directions of its own.
+# variable with the observations near it, so each part of the ring gets nine directions of its own.
 
 # %%
 ring, places = systems.lorenz96(40), torch.arange(40)

@@ -1,11 +1,11 @@
 # %% [markdown]
 # # Forecast, filter and reanalysis: carbon dioxide at Mauna Loa
 #
-# One model answers three questions about a week. The *forecast* uses the readings before it, the
-# *filter* adds its own, and the *reanalysis*, or smoother, uses the later ones too. They differ
-# most where readings are missing.
+# One model answers three questions about a week. The *forecast* uses the observations before it,
+# the *filter* adds its own, and the *reanalysis*, or smoother, uses the later ones too. They differ
+# most where observations are missing.
 #
-# The weekly readings are those of Keeling and Whorf (2004; public domain), as statsmodels ships
+# The weekly observations are those of Keeling and Whorf (2004; public domain), as statsmodels ships
 # them: `pip install statsmodels`. Run `python tutorials/co2.py`, or open it as a notebook.
 
 # %%
@@ -45,7 +45,8 @@ print(f"{len(y)} weeks, of which {y.isna().sum()} are missing or hidden")
 # ## The model
 #
 # The state has six numbers: a level, its slope, and two points that circle once and twice a year.
-# A reading is the level plus the first coordinate of each point. Four noise levels are unknown.
+# An observation is the level plus the first coordinate of each point. Four noise levels are
+# unknown.
 
 
 # %%
@@ -61,7 +62,7 @@ def carbon(y):
     level = pyro.sample("level_noise", dist.LogNormal(-3.0, 1.5))
     slope = pyro.sample("slope_noise", dist.LogNormal(-8.0, 1.5))
     season = pyro.sample("season_noise", dist.LogNormal(-5.0, 1.5))
-    noise = pyro.sample("reading_noise", dist.LogNormal(-1.0, 1.5))
+    noise = pyro.sample("observation_noise", dist.LogNormal(-1.0, 1.5))
     scales = torch.stack([level, slope, season, season, season, season])
 
     def init():
@@ -95,10 +96,11 @@ ahead = filtered.forecast(len(future))
 # %% [markdown]
 # ## Compare
 #
-# In the gap the filter has nothing to add to the forecast, and its doubt grows until the readings
-# return. The reanalysis is held at both ends. Errors are against readings, so they include the
-# readings' own noise; the deviations are those of the concentration itself. One gap is close to
-# one draw of the error, so a narrower band need not mean a smaller error in this particular year.
+# In the gap the filter has nothing to add to the forecast, and its doubt grows until the
+# observations return. The reanalysis is held at both ends. Errors are against observations, so they
+# include the observations' own noise; the deviations are those of the concentration itself. One gap
+# is close to one draw of the error, so a narrower band need not mean a smaller error in this
+# particular year.
 
 # %%
 gap = torch.tensor(y.index.isin(hidden.index))
@@ -109,16 +111,16 @@ rows = {
     "Forecast, next two years": (ahead["ppm"], slice(None), future),
 }
 print(f"\n{'In ppm':<26}{'RMSE':>8}{'Deviation':>11}")
-for name, (estimate, weeks, readings) in rows.items():
-    error = (estimate.mean[weeks] - torch.tensor(readings.to_numpy())).square().nanmean().sqrt()
+for name, (estimate, weeks, observations) in rows.items():
+    error = (estimate.mean[weeks] - torch.tensor(observations.to_numpy())).square().nanmean().sqrt()
     print(f"{name:<26}{error:>8.2f}{estimate.stddev[weeks].mean():>11.2f}")
 
 # %%
 figure, (top, bottom) = plt.subplots(2, 1, figsize=(9, 6.5), sharex=True, layout="constrained")
 smoothed.plot("ppm", ax=top, observations=y)
 ahead.plot("ppm", ax=top)
-for readings, label in ((hidden, "Withheld readings"), (future, None)):
-    top.plot(readings, "x", color="C3", markersize=3, label=label)
+for observations, label in ((hidden, "Withheld observations"), (future, None)):
+    top.plot(observations, "x", color="C3", markersize=3, label=label)
 top.set(title="Reanalysis and forecast, with 95% bands", ylim=(355, 378))
 top.set(xlabel="", ylabel="CO$_2$ (ppm)")
 top.legend(loc="upper left", ncols=2, fontsize="small", frameon=False)

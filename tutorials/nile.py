@@ -107,7 +107,7 @@ draws = run("NUTS", nuts, nile).parameters
 # %% [markdown]
 # ## Compare
 #
-# A filter knows only the readings so far, and a smoother knows them all. So they differ in
+# A filter knows only the observations so far, and a smoother knows them all. So they differ in
 # 1899, just after the flow dropped, and agree in the last year.
 
 # %%
@@ -134,12 +134,15 @@ for name, estimate in (("drift", drift), ("noise", noise)):
 
 # %%
 figure, panels = plt.subplots(2, 1, figsize=(9, 6), sharex=True, sharey=True, layout="constrained")
-titles = ["Filters: the level given the readings so far", "Smoothers: the level given all readings"]
+titles = [
+    "Filters: the level given the observations so far",
+    "Smoothers: the level given all observations",
+]
 for axes, names, title in zip(panels, (FILTERS, SMOOTHERS), titles, strict=True):
     exact = posteriors[names[0]]["x"]
     low, high = exact.quantile(0.05), exact.quantile(0.95)
     axes.fill_between(years, low, high, alpha=0.2, linewidth=0, label="Kalman 90% band")
-    axes.plot(years, flow, ".", color="0.4", markersize=4, label="Readings")
+    axes.plot(years, flow, ".", color="0.4", markersize=4, label="Observations")
     for name, style in zip(names, ("-", "--", ":"), strict=True):
         axes.plot(years, posteriors[name]["x"].mean, style, label=name)
     axes.set(title=title, ylabel="Flow ($10^8$ m$^3$)")

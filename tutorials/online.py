@@ -2,8 +2,8 @@
 # # An outside simulator, run online with restarts
 #
 # The dynamics need not be written in torch, and the data need not all be there at the start. Here
-# a NumPy simulator carries smoke round a ring, and readings arrive in batches. Between batches the
-# filter lives only in a file, yet it ends exactly where an unbroken run does.
+# a NumPy simulator carries smoke round a ring, and observations arrive in batches. Between batches
+# the filter lives only in a file, yet it ends exactly where an unbroken run does.
 #
 # Run it with `python tutorials/online.py`, or open it as a notebook.
 
@@ -68,7 +68,7 @@ batches = twin["y"].split(BATCH)
 # %% [markdown]
 # ## One batch at a time
 #
-# `resume` takes the last result and the new readings alone. `save` writes the ensemble and the
+# `resume` takes the last result and the new observations alone. `save` writes the ensemble and the
 # state of the random generator, and `load` reads them back. Nothing else passes between the calls
 # below, so each could be a new process, started whenever data arrive.
 
@@ -77,17 +77,17 @@ scratch = tempfile.TemporaryDirectory()
 folder = Path(scratch.name)
 
 
-def assimilate(readings, file):
+def assimilate(observations, file):
     engine = pyroda.EnKF(100, seed=1)
     if file.exists():
-        posterior = engine.resume(pyroda.load(file), ring, readings)
+        posterior = engine.resume(pyroda.load(file), ring, observations)
     else:
-        posterior = engine.run(ring, readings)
+        posterior = engine.run(ring, observations)
     posterior.save(file)
     return posterior
 
 
-pieces = [assimilate(readings, folder / "state.pyroda") for readings in batches]
+pieces = [assimilate(observations, folder / "state.pyroda") for observations in batches]
 
 # %% [markdown]
 # ## Surviving a crash

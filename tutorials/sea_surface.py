@@ -51,14 +51,14 @@ anomaly = (ocean.groupby("time.month") - cycle).drop_vars("month")
 training = anomaly.sel(time=slice("1991", "2010")).to_numpy()
 truth = anomaly.sel(time=slice("2011", "2015" if options.quick else "2021"))
 observed = np.arange(ocean.sizes["cell"]) % 10 == 0
-readings = truth.isel(cell=observed)
+observations = truth.isel(cell=observed)
 
 # %% [markdown]
 # ## The model
 #
 # The state is the strength of 30 patterns, the empirical orthogonal functions (EOFs). A regression
-# takes it from one month to the next. What the patterns leave out counts as noise in a reading,
-# on top of 0.1 K for the instrument.
+# takes it from one month to the next. What the patterns leave out counts as noise in an
+# observation, on top of 0.1 K for the instrument.
 
 # %%
 patterns = np.linalg.svd(training, full_matrices=False).Vh[:30]
@@ -80,7 +80,7 @@ model = pyroda.systems.linear(
 # the patterns turn their means and covariances into maps.
 
 # %%
-posterior = pyroda.KalmanFilter().run(model, readings)
+posterior = pyroda.KalmanFilter().run(model, observations)
 covariance = posterior["x"].covariance_matrix.numpy()
 estimate = truth.copy(data=posterior["x"].mean.numpy() @ patterns)
 variance = truth.copy(data=((covariance @ patterns) * patterns).sum(1) + left_out)
@@ -124,7 +124,9 @@ for axes, (title, (field, style)) in zip(panels, fields.items(), strict=True):
     field.reindex(lat=sst["lat"], lon=sst["lon"]).sel(time=month).squeeze().plot(ax=axes, **style)
     axes.set(title=title, xlabel="", ylabel="Latitude (°N)", facecolor="0.7")
 for axes in panels[1:]:
-    axes.plot(readings["lon"], readings["lat"], "o", color="black", mec="white", markersize=4)
+    axes.plot(
+        observations["lon"], observations["lat"], "o", color="black", mec="white", markersize=4
+    )
 panels[-1].set_xlabel("Longitude (°E)")
 figure.savefig(options.output, dpi=130)
 print(f"\nSaved {options.output} and {options.output.with_suffix('.nc')}")

@@ -27,8 +27,8 @@ torch.set_default_dtype(torch.float64)
 # %% [markdown]
 # ## A twin experiment
 #
-# One call simulates a truth and its readings, and runs each engine on them. `KalmanFilter` is not
-# here because it refuses a nonlinear model, nor `LETKF`, which in one dimension is the `ETKF`.
+# One call simulates a truth and its observations, and runs each engine on them. `KalmanFilter` is
+# not here because it refuses a nonlinear model, nor `LETKF`, which in one dimension is the `ETKF`.
 # A filter that misses a hop stays at the wrong attractor for a while, and pyroda warns of it.
 
 # %%
@@ -51,15 +51,15 @@ twin = pyroda.diagnostics.twin_experiment(pyroda.systems.sin_map(), engines, tem
 # ## The exact filter
 #
 # Every filter repeats two moves. It *forecasts*, by carrying the probabilities through the
-# dynamics, and it *analyses*, by weighing them with the reading. On a grid each is one line.
+# dynamics, and it *analyses*, by weighing them with the observation. On a grid each is one line.
 
 # %%
 grid = torch.linspace(-6, 6, 601)
 transition = dist.Normal(2.5 * grid.sin()[:, None], 0.3).log_prob(grid).softmax(-1)
 mass, masses = dist.Normal(0.0, 1.0).log_prob(grid).softmax(-1), []
-for reading in twin.readings:
+for observation in twin.readings:
     forecast = mass @ transition
-    analysis = forecast * dist.Normal(grid, 1.0).log_prob(reading).exp()
+    analysis = forecast * dist.Normal(grid, 1.0).log_prob(observation).exp()
     mass = analysis / analysis.sum()
     masses.append(mass)
 exact = torch.stack(masses)

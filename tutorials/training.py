@@ -1,7 +1,7 @@
 # %% [markdown]
 # # Learning the dynamics: a filter inside a training loop
 #
-# A small neural network learns the Lorenz-63 system from noisy readings alone. It never sees a
+# A small neural network learns the Lorenz-63 system from noisy observations alone. It never sees a
 # true state: the ensemble filter's likelihood is the loss, and its gradient trains the network
 # and both noise levels.
 #
@@ -39,8 +39,8 @@ system = pyroda.systems.lorenz63(
     time_step=0.025, steps_per_observation=2, observation_covariance=1.0
 )
 data = pyroda.simulate(system, torch.zeros(LENGTH * NUM_SERIES + HELD_OUT, 3), seed=0)
-readings, truth = data["y"].to(options.device), data["x"].to(options.device)
-series = readings[:-HELD_OUT].reshape(NUM_SERIES, LENGTH, 3)
+observations, truth = data["y"].to(options.device), data["x"].to(options.device)
+series = observations[:-HELD_OUT].reshape(NUM_SERIES, LENGTH, 3)
 center, spread = series.mean((0, 1)), series.std((0, 1))
 
 # %% [markdown]
@@ -62,13 +62,13 @@ class NeuralDynamics(torch.nn.Module):
             torch.nn.Linear(width, 3),
         )
         self.log_process_noise = torch.nn.Parameter(torch.full((3,), 0.5))
-        self.log_reading_noise = torch.nn.Parameter(torch.full((3,), 0.5))
+        self.log_observation_noise = torch.nn.Parameter(torch.full((3,), 0.5))
 
     def forward(self, y):
         def step(x, y_t):
             moved = x + spread * self.network((x - center) / spread)
             x = pyro.sample("x", dist.Normal(moved, self.log_process_noise.exp()).to_event(1))
-            pyro.sample("y", dist.Normal(x, self.log_reading_noise.exp()).to_event(1), obs=y_t)
+            pyro.sample("y", dist.Normal(x, self.log_observation_noise.exp()).to_event(1), obs=y_t)
             return x
 
         def init():
@@ -106,8 +106,8 @@ for epoch in range(epochs):
     losses.append(float(total) / len(loader))
     if (epoch + 1) % 20 == 0:
         print(f"epoch {epoch + 1:>3}  loss {losses[-1]:.3f}  {time.perf_counter() - start:.0f} s")
-learned = ", ".join(f"{value:.2f}" for value in model.log_reading_noise.detach().exp())
-print(f"Learned reading noise: {learned} (the truth is 1)")
+learned = ", ".join(f"{value:.2f}" for value in model.log_observation_noise.detach().exp())
+print(f"Learned observation noise: {learned} (the truth is 1)")
 
 # %% [markdown]
 # ## Forecasts on held-out data
@@ -117,7 +117,7 @@ with torch.no_grad():
     skill = pyroda.diagnostics.forecast_skill(
         model,
         pyroda.EnKF(100, seed=0),
-        readings[-HELD_OUT:],
+        observations[-HELD_OUT:],
         truth=truth[-HELD_OUT:],
         max_lead=20,
         burn_in=10,

@@ -1,7 +1,7 @@
 # %% [markdown]
 # # A posterior with two modes: pCN, NUTS and 4D-Var
 #
-# The logistic map `x ← 4x(1 − x)` sends `x` and `1 − x` to the same place, so no later reading
+# The logistic map `x ← 4x(1 − x)` sends `x` and `1 − x` to the same place, so no later observation
 # can tell a start from its mirror image. An optimiser finds one mode. A sampler that takes local
 # steps can stay in one too, and only several chains will show it.
 #
@@ -29,8 +29,8 @@ torch.set_default_dtype(torch.float64)
 # %% [markdown]
 # ## The problem
 #
-# Five readings with noise of deviation 0.2, from a true start of 0.3. The dynamics have no noise,
-# so the start is the only unknown. Its prior is normal, with mean 0.5 and deviation 0.1.
+# Five observations with noise of deviation 0.2, from a true start of 0.3. The dynamics have no
+# noise, so the start is the only unknown. Its prior is normal, with mean 0.5 and deviation 0.1.
 
 # %%
 model = pyroda.systems.logistic_map()
@@ -43,9 +43,9 @@ y = pyroda.simulate(truth, torch.zeros(5), seed=0)["y"]
 # %%
 grid = (torch.arange(4000) + 0.5) / 4000
 x, log_density = grid, dist.Normal(0.5, 0.1).log_prob(grid)
-for reading in y:
+for observation in y:
     x = 4 * x * (1 - x)
-    log_density = log_density + dist.Normal(x, 0.2).log_prob(reading)
+    log_density = log_density + dist.Normal(x, 0.2).log_prob(observation)
 mass = log_density.softmax(0)
 
 # %% [markdown]
@@ -78,7 +78,7 @@ draws = {
 # ## 4D-Var
 #
 # It climbs from its first guess to the nearest peak. By default that guess is the prior's centre,
-# where these readings leave a small third peak. Many starts find one of the two highest.
+# where these observations leave a small third peak. Many starts find one of the two highest.
 
 # %%
 peaks = {

@@ -1,4 +1,4 @@
-"""The extended Kalman filter on Lorenz-63: one Runge-Kutta step between readings of all three."""
+"""The extended Kalman filter on Lorenz-63: all three observed after each Runge-Kutta step."""
 
 import numpy as np
 
@@ -20,9 +20,9 @@ def advance(x, stack):
 def make_data(num_steps):
     generator, x = np.random.default_rng(0), START
     y = SENSOR_SCALE * generator.normal(size=(num_steps, 3))
-    for reading in y:
+    for observation in y:
         x = advance(x, np.array) + PROCESS_SCALE * generator.normal(size=3)
-        reading += x
+        observation += x
     return {"y": y}
 
 

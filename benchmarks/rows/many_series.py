@@ -1,4 +1,4 @@
-"""Smoothing many short series at once: a local linear trend, with a tenth of the readings lost."""
+"""Smoothing many short series at once: a local linear trend, with a tenth of the data missing."""
 
 import numpy as np
 

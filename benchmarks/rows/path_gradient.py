@@ -17,12 +17,12 @@ def prepare_pyroda(data):
     import torch
 
     import pyroda
-    from pyroda.engines.job import Job
-    from pyroda.engines.path import PathTarget
-    from pyroda.engines.whole_path import PathReading
+    from pyroda.engines.objective.path import PathTarget
+    from pyroda.engines.objective.path_model import PathModel
+    from pyroda.engines.runtime.job import Job
 
     model, y = sin_map.scanned(data, 1.0)
-    target = PathTarget(PathReading(pyroda.MAP(), Job(model, (y,))).space, "centered", "auto")
+    target = PathTarget(PathModel(pyroda.MAP(), Job(model, (y,))).space, "centered", "auto")
     path = torch.tensor([0.0, *data["truth"]])
     point = ((path - target.center) / target.spread)[None].requires_grad_()
 

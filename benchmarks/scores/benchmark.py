@@ -18,7 +18,7 @@ import pyroda
 TOLERANCE = 0.1
 _ENGINE_SEEDS = 1000  # apart from the truths' seeds, so that no member shares the truth's noise
 
-#: Takes the model, its readings and a seed, and gives the analysis means ``(time, ...)``.
+#: Takes the model, its observations and a seed, and gives the analysis means ``(time, ...)``.
 Estimate = Callable[[Any, Tensor, int], Tensor]
 
 
@@ -55,7 +55,7 @@ class Benchmark:
     """A system and the methods that were scored on it.
 
     Attributes:
-        reading_shape: Of one step's readings.
+        observation_shape: Of one step's observations.
         num_steps: The scored steps, which follow ``burn_in`` others.
         score: Of the errors ``(time, ...)``.
         ranked: Whether the methods must come in their listed order, best first, in place of each
@@ -64,7 +64,7 @@ class Benchmark:
 
     name: str
     model: Callable[..., Any]
-    reading_shape: tuple[int, ...]
+    observation_shape: tuple[int, ...]
     burn_in: int
     num_steps: int
     score: Callable[[Tensor], float]
@@ -73,7 +73,7 @@ class Benchmark:
 
     def run(self, seeds: Iterable[int]) -> list[Result]:
         """Every method on the same truths, one for each seed."""
-        template = torch.zeros(self.burn_in + self.num_steps, *self.reading_shape).double()
+        template = torch.zeros(self.burn_in + self.num_steps, *self.observation_shape).double()
         twins = {seed: pyroda.simulate(self.model, template, seed=seed) for seed in seeds}
         return [
             Result(method, [self._score(method, twin, seed) for seed, twin in twins.items()])

@@ -22,7 +22,7 @@ _ENGINES = [
 BENCHMARK = Benchmark(
     "Lorenz-63",
     pyroda.systems.lorenz63(),
-    reading_shape=(3,),
+    observation_shape=(3,),
     burn_in=64,
     num_steps=5000,  # the ETKF loses track in rare spells, which a short run weighs unevenly
     score=mean_rmse,

@@ -56,7 +56,7 @@ _ENGINES = [
 BENCHMARK = Benchmark(
     "Lorenz-96",
     pyroda.systems.lorenz96(SIZE, time_step=TIME_STEP),
-    reading_shape=(SIZE,),
+    observation_shape=(SIZE,),
     burn_in=BURN_IN,
     num_steps=3000,
     score=mean_rmse,

@@ -22,8 +22,8 @@ def exact_means(model: Any, y: Tensor, seed: int) -> Tensor:
     grid = np.linspace(-5, 5, 201)
     moves = np.exp(-0.5 * (grid - AMPLITUDE * np.sin(grid)[:, None]) ** 2 / PROCESS_VARIANCE)
     belief, means = np.exp(-0.5 * grid**2), []
-    for reading in y.tolist():
-        belief = (belief @ moves) * np.exp(-0.5 * (reading - grid) ** 2)
+    for observation in y.tolist():
+        belief = (belief @ moves) * np.exp(-0.5 * (observation - grid) ** 2)
         belief /= belief.sum()
         means.append(belief @ grid)
     return torch.tensor(means, dtype=y.dtype)
@@ -48,7 +48,7 @@ _ENGINES = [
 BENCHMARK = Benchmark(
     "Sin map",
     pyroda.systems.sin_map(amplitude=AMPLITUDE, process_covariance=PROCESS_VARIANCE),
-    reading_shape=(),
+    observation_shape=(),
     burn_in=0,
     num_steps=20_000,
     score=lambda errors: float(errors.square().mean()),

@@ -1,8 +1,8 @@
 """Analyses at one time, and the steady state of a Kalman filter, from tensors and with no model.
 
 A covariance is a number (times the identity), a vector (a diagonal) or a matrix, and may be
-singular. NaN in the readings means missing. The work is done in double precision with no jitter,
-and results are differentiable.
+singular. NaN in the observations means missing. The work is done in double precision with no
+jitter, and results are differentiable.
 """
 
 from pyroda.analysis.detectability import observability

@@ -43,9 +43,13 @@ class Arguments:
             allowed = " or ".join(map(str, dict.fromkeys(shapes)))
             raise DataError(f"{name} must have shape {allowed}, not {tuple(value.shape)}.")
         if gaps and value.isinf().any():
-            raise DataError(f"{name} holds an infinite value. Use NaN to mark a missing reading.")
+            raise DataError(
+                f"{name} holds an infinite value. Use NaN to mark a missing observation."
+            )
         if not gaps and not value.isfinite().all():
-            raise InvalidValueError(f"{name} must be finite. NaN means missing only in readings.")
+            raise InvalidValueError(
+                f"{name} must be finite. NaN means missing only in observations."
+            )
         if value.is_floating_point() or value.is_complex():
             self.eps = max(self.eps, torch.finfo(value.dtype).eps)
         return value.to(self.device, torch.complex128 if value.is_complex() else torch.float64)

@@ -61,11 +61,11 @@ def lower_solve(triangle: Tensor, right: Tensor) -> Tensor:
 
 
 def require_agreement(misfit: Tensor, allowed: Tensor, numbers: Tensor) -> None:
-    """Readings that the others determine must have the values that those imply."""
+    """Observations that the others determine must have the values that those imply."""
     wrong = misfit.abs() > allowed
     if wrong.any():
         raise DataError(
-            f"Reading {int(numbers[wrong][0])} has no noise, to within round-off, but differs by "
-            f"{float(misfit.detach()[wrong][0]):.3g} from the value that the prior and the other "
-            "readings fix. Give it a larger observation_covariance."
+            f"Observation {int(numbers[wrong][0])} has no noise, to within round-off, but differs "
+            f"by {float(misfit.detach()[wrong][0]):.3g} from the value that the prior and the "
+            "other observations fix. Give it a larger observation_covariance."
         )

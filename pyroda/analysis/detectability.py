@@ -26,7 +26,7 @@ class Balanced(NamedTuple):
 def observability(
     transition: Array, observation_matrix: Array
 ) -> Literal["observable", "detectable", "undetectable"]:
-    """How much of the state of ``x ← transition @ x`` the readings reveal.
+    """How much of the state of ``x ← transition @ x`` the observations reveal.
 
     Args:
         transition: A number or ``(n, n)``, real or complex.
@@ -54,7 +54,7 @@ def read_system(arguments: Arguments, transition: Array, matrix: Array) -> tuple
     dynamics = torch.atleast_2d(dynamics)
     sensors = arguments.operator(matrix, len(dynamics))
     if len(sensors) == 0:
-        raise DataError("observation_matrix has no rows. For no readings, give a row of zeros.")
+        raise DataError("observation_matrix has no rows. For no observations, give a row of zeros.")
     dtype = torch.promote_types(dynamics.dtype, sensors.dtype)
     return dynamics.to(dtype), sensors.to(dtype)
 

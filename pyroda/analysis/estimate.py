@@ -13,7 +13,7 @@ class Estimate:
 
     Attributes:
         mean, variance: ``(n,)``, or scalars.
-        log_likelihood: The log density of the readings, less any that the others determine.
+        log_likelihood: The log density of the observations, less any that the others determine.
         coefficients: The estimated trend from ordinary or universal kriging, otherwise None.
     """
 

@@ -1,4 +1,4 @@
-"""A Gaussian prior, or a mixture of them, updated by linear readings.
+"""A Gaussian prior, or a mixture of them, updated by linear observations.
 
 Values come from square roots, which stay accurate beside a flat prior. Roots have no derivative
 where a covariance is singular, so gradients come from the covariances themselves.
@@ -17,11 +17,11 @@ from pyroda.analysis._arguments import Arguments, Array, precision
 from pyroda.analysis._factors import lower_solve, pivoted_root, require_agreement, round_off
 from pyroda.analysis.estimate import Estimate, MixtureEstimate
 from pyroda.errors import DataError, InvalidValueError
-from pyroda.ops.kalman_factor import triangularise
+from pyroda.ops.kalman.factor import triangularise
 
 
-class _Readings(NamedTuple):
-    """The ``m`` readings that are present."""
+class _Observations(NamedTuple):
+    """The ``m`` observations that are present."""
 
     values: Tensor
     matrix: Tensor
@@ -50,9 +50,9 @@ def optimal_interpolation(
         prior_mean: A number or ``(n,)``.
         prior_covariance: A number, ``(n,)`` or ``(n, n)``.
         readings: A number or ``(m,)``.
-        observation_covariance: A number, ``(m,)`` or ``(m, m)``. Zero makes a reading exact.
-        observation_matrix: ``(m, n)``. By default each component is read once, or a scalar
-            state is read ``m`` times.
+        observation_covariance: A number, ``(m,)`` or ``(m, m)``. Zero makes an observation exact.
+        observation_matrix: ``(m, n)``. By default each component is observed once, or a scalar
+            state is observed ``m`` times.
     """
     arguments = Arguments(readings, prior_mean, prior_covariance)
     mean = arguments.vector("prior_mean", prior_mean)
@@ -102,7 +102,7 @@ def gaussian_mixture_update(
         results.append(_condition(mean.reshape(-1), covariance, root, seen, arguments.eps))
     if any(not torch.equal(used, results[0][1]) for _, used in results):
         raise DataError(
-            "A reading without noise is certain under some components only, so their evidence "
+            "An observation without noise is certain under some components only, so their evidence "
             "cannot be compared. Give it a positive observation_covariance."
         )
     updates = [update for update, _ in results]
@@ -122,7 +122,7 @@ def gaussian_mixture_update(
 
 def _read(
     arguments: Arguments, shape: torch.Size, readings: Array, matrix: Array | None, noise: Array
-) -> _Readings:
+) -> _Observations:
     values = arguments.vector("readings", readings, gaps=True).reshape(-1)
     if matrix is not None:
         operator = arguments.operator(matrix, shape.numel())
@@ -130,13 +130,15 @@ def _read(
         operator = values.new_ones(shape).diag() if shape else values.new_ones(len(values), 1)
     if len(operator) != len(values):
         raise DataError(
-            f"There are {len(values)} readings for {len(operator)} sensors. Give "
-            "observation_matrix one row for each reading, or pad the readings with NaN."
+            f"There are {len(values)} observations for {len(operator)} sensors. Give "
+            "observation_matrix one row for each observation, or pad the observations with NaN."
         )
     present = ~values.isnan()
     covariance = arguments.covariance("observation_covariance", noise, len(values), present)
     root = pivoted_root("observation_covariance", covariance, precision(noise))[0]
-    return _Readings(values[present], operator[present], covariance, root, present.nonzero()[:, 0])
+    return _Observations(
+        values[present], operator[present], covariance, root, present.nonzero()[:, 0]
+    )
 
 
 def _estimate(update: _Update, shape: torch.Size, arguments: Arguments) -> Estimate:
@@ -146,9 +148,9 @@ def _estimate(update: _Update, shape: torch.Size, arguments: Arguments) -> Estim
 
 
 def _condition(
-    mean: Tensor, covariance: Tensor, root: Tensor, seen: _Readings, eps: float
+    mean: Tensor, covariance: Tensor, root: Tensor, seen: _Observations, eps: float
 ) -> tuple[_Update, Tensor]:
-    """The update, and which readings ``(m,)`` it used."""
+    """The update, and which observations ``(m,)`` it used."""
     with torch.no_grad():
         noise, terms = seen.root, seen.matrix.abs() @ root.norm(dim=-1)
         rows = torch.cat([seen.matrix @ root, noise], -1)
@@ -188,9 +190,9 @@ def _variation(value: Tensor) -> Tensor:
 
 
 def _informative(rows: Tensor, noise: Tensor, terms: Tensor, eps: float) -> Tensor:
-    """Which readings are not fixed by the earlier ones.
+    """Which observations are not fixed by the earlier ones.
 
-    ``rows`` are the readings in terms of standard normals, and end in the columns of ``noise``.
+    ``rows`` are the observations in terms of standard normals, and end in the columns of ``noise``.
     ``terms`` is the size of what was summed to give the other columns.
     """
     used = torch.ones(len(rows), dtype=torch.bool, device=rows.device)

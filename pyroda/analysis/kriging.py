@@ -1,4 +1,4 @@
-"""Kriging: a field with a known covariance function, estimated at targets from readings at sites.
+"""Kriging: a field with a known covariance function, observed at sites and estimated at targets.
 
 The cost is cubic in the sites and linear in the targets, which are taken a block at a time.
 """
@@ -30,7 +30,7 @@ def simple_kriging(
     mean: float | Tensor | Callable[[Tensor], Tensor] = 0.0,
     observation_covariance: Array = 0.0,
 ) -> Estimate:
-    """The posterior of a field whose mean is known. It excludes the noise of the readings.
+    """The posterior of a field whose mean is known. It excludes the noise of the observations.
 
     Args:
         covariance: Takes two broadcastable tensors of points ``(..., d)`` and gives ``(...)``,
@@ -95,7 +95,7 @@ def universal_kriging(
 
 
 class _Field:
-    """The checked arguments, without the sites whose readings are missing."""
+    """The checked arguments, without the sites whose observations are missing."""
 
     def __init__(
         self, kernel: Kernel, coords: Array, readings: Array, targets: Array, noise: Array
@@ -106,7 +106,7 @@ class _Field:
         values = self.arguments.vector("readings", readings, gaps=True).reshape(-1)
         self.present = ~values.isnan()
         self.values = values[self.present]
-        # Rounding distant coordinates to the precision of the readings could merge them.
+        # Rounding distant coordinates to the precision of the observations could merge them.
         dtype = Arguments(coords, targets, readings).dtype
         self.sites, self.targets = (x.to(dtype) for x in self.pair("coords", coords, targets))
         self.count = len(self.targets)
@@ -124,7 +124,7 @@ class _Field:
         if there.dim() != 2 or here.shape != (len(self.present), there.shape[1]):
             raise DataError(
                 f"{name} and target_{name} must have shapes ({len(self.present)}, d) and (n, d), "
-                f"with one row for each reading and each target, not {shapes}."
+                f"with one row for each observation and each target, not {shapes}."
             )
         return self.arguments.tensor(name, here[self.present]), there
 
@@ -156,7 +156,7 @@ def _krige(
         pivoted_root("observation_covariance", noise, field.eps)  # refuses an indefinite one
     rows, extra = pivoted_root(name, total, field.eps, floor)[1], 0.0
     if order and len(rows) < len(sites):
-        # A reading that only the trend can move is not redundant. Prior variance for the
+        # An observation that only the trend can move is not redundant. Prior variance for the
         # coefficients shows that, and changes nothing else because their prior is flat.
         extra = float(total.detach().diagonal().max() or field.values.detach().square().max() or 1)
         total = total + extra * basis @ basis.mT
@@ -166,7 +166,7 @@ def _krige(
     left_out = torch.ones_like(field.values, dtype=torch.bool).index_fill(0, rows, False)
     if failed or (floor is not None and floor[left_out].any()):
         raise InvalidValueError(
-            f"{name} has round-off that exceeds the noise of the readings. Use float64 "
+            f"{name} has round-off that exceeds the noise of the observations. Use float64 "
             "coordinates, or raise observation_covariance."
         )
     anomalies = field.values - site_mean
@@ -183,12 +183,13 @@ def _krige(
         require_agreement(misfit[left_out], allowed[left_out], numbers[left_out])
         if len(rows) < len(sites.detach().unique(dim=0)):
             warn(
-                f"{name} is singular to round-off, so only {len(rows)} of {len(sites)} readings "
-                "are used and log likelihoods cannot be compared. Raise observation_covariance."
+                f"{name} is singular to round-off, so only {len(rows)} of {len(sites)} "
+                "observations are used and log likelihoods cannot be compared. Raise "
+                "observation_covariance."
             )
 
     def project(points: Tensor, own: Tensor) -> tuple[Tensor, Tensor]:
-        """Roots of the covariance that the readings remove, and that the unknown trend adds."""
+        """Roots of the covariance that the observations remove, and that the unknown trend adds."""
         cross = field.between(sites[rows], points) + extra * basis[rows] @ own
         known = lower_solve(triangle, cross)
         return known, lower_solve(information.mT, own - design.mT @ known)
@@ -231,11 +232,11 @@ def _orthonormal(trend: Tensor, eps: float) -> tuple[Tensor, Tensor]:
     if order == 0:
         return trend, trend.new_zeros(0, 0)
     if count < order:
-        raise DataError(f"The mean has {order} unknown terms, but only {count} readings exist.")
+        raise DataError(f"The mean has {order} unknown terms, but only {count} observations exist.")
     basis, change = torch.linalg.qr(trend)
     if (change.diagonal().abs() <= (4 * eps + count * 1e-15) * trend.norm(dim=0)).any():
         raise DataError(
-            "The covariates are collinear at the sites that have readings. A constant is "
+            "The covariates are collinear at the sites that have observations. A constant is "
             "always included, so leave out any constant column."
         )
     return basis, change

@@ -32,7 +32,7 @@ _NEWTON_STEPS = 150
 class SteadyState(NamedTuple):
     """The limit of a Kalman filter. The members are scalars if the system was given as numbers."""
 
-    forecast_covariance: Tensor  #: ``(n, n)``, before a reading
+    forecast_covariance: Tensor  #: ``(n, n)``, before an observation
     analysis_covariance: Tensor  #: ``(n, n)``, after it
     gain: Tensor  #: ``(n, sensors)``
 
@@ -132,7 +132,7 @@ def _covariance_under(system: _System, gain: Tensor) -> Tensor:
 
 
 def _best_gain(system: _System, forecast: Tensor, fallback: Tensor) -> Tensor:
-    """The Kalman gain. On combinations of readings that never vary, it stays ``fallback``."""
+    """The Kalman gain. On combinations of observations that never vary, it stays ``fallback``."""
     cross = forecast @ system.matrix.mH
     total = system.matrix @ cross + system.noise
     variances = total.detach().diagonal().real

@@ -158,7 +158,7 @@ def _from_objects(array: np.ndarray, name: str, row: Callable[[int], str]) -> Nu
         raise DataError(
             f"There is the {what} {items[at]!r} in {name}{where}, where a number belongs. Leave "
             "that column out, make it the index if it holds the times, or convert it, as with "
-            "pandas.to_numeric(..., errors='coerce'). NaN marks a missing reading."
+            "pandas.to_numeric(..., errors='coerce'). NaN marks a missing observation."
         )
     kinds = set(map(type, items))
     dtype: Any = np.float64

@@ -1,4 +1,4 @@
-"""A long table of readings as inputs with one row for each time."""
+"""A long table of observations as inputs with one row for each time."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from pyroda.errors import DataError
 
 
 class PaddedReadings(NamedTuple):
-    """Inputs for ``run``, as wide as the most readings at one time.
+    """Inputs for ``run``, as wide as the most observations at one time.
 
     Attributes:
         values: A DataFrame ``(time, width)``, indexed by time and padded with NaN.
@@ -38,9 +38,9 @@ def pad_readings(
     unit: Any = None,
     start: Any = None,
 ) -> PaddedReadings:
-    """Group a table with one reading in each row by time. It need not be sorted.
+    """Group a table with one observation in each row by time. It need not be sorted.
 
-    Two rows with the same time and place count as two readings.
+    Two rows with the same time and place count as two observations.
 
     Args:
         table: A DataFrame, or a dict of columns.
@@ -68,17 +68,17 @@ def pad_readings(
                 f"{list(table.columns)}. Name the right ones with time=, place= and value=."
             )
     if table.empty:
-        raise DataError("The table has no readings.")
+        raise DataError("The table has no observations.")
     stamps = pandas.Index(table[time])
     times = times_of(stamps, f"column {time!r}")
     ticks, firsts, rows = np.unique(times.ticks, return_index=True, return_inverse=True)
     slots = pandas.Series(rows).groupby(rows).cumcount().to_numpy()
-    readings = from_column(table[value], f"column {value!r}").array
+    observations = from_column(table[value], f"column {value!r}").array
     located = _places(table, place, order)
 
-    dtype = readings.dtype if readings.dtype.kind in "fc" else np.dtype(float)
+    dtype = observations.dtype if observations.dtype.kind in "fc" else np.dtype(float)
     values = np.full((len(ticks), slots.max() + 1), np.nan, dtype)
-    values[rows, slots] = readings
+    values[rows, slots] = observations
     if located.dtype.kind == "f":
         located = located.astype(values.real.dtype)
     places = np.repeat(located[firsts, None], values.shape[1], 1)
@@ -143,7 +143,7 @@ def _first_gap(index: Any, gaps: np.ndarray, start: Any) -> float:
     except (TypeError, ValueError) as error:
         raise DataError(f"start must be a time like {index[0]}, not {start!r}.") from error
     if not gap >= 0:
-        raise DataError(f"start is {start}, which is after the first reading, at {index[0]}.")
+        raise DataError(f"start is {start}, which is after the first observation, at {index[0]}.")
     return gap
 
 

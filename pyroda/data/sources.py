@@ -93,7 +93,7 @@ class Sources:
         gaps, even = times.gaps, times.is_even()
         tensors = list(self.named_steps)
         if not even:  # else any constant would fit
-            # A few readings, which mostly come first, could match a few gaps by chance.
+            # A few observations, which mostly come first, could match a few gaps by chance.
             arrays = self.arrays[len(gaps) < _FEWEST_GAPS :]
             tensors += [own.values for own in arrays if not own.values.is_complex()]
         for tensor in tensors:

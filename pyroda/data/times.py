@@ -88,7 +88,7 @@ class Times:
             if self.gaps[row] == 0:
                 raise DataError(
                     f"The time {self.text(row)} is repeated in {name}. Give each time one row; "
-                    "pyroda.data.pad_readings does that for a long table of readings."
+                    "pyroda.data.pad_readings does that for a long table of observations."
                 )
             raise DataError(
                 f"The times of {name} are not sorted: {self.text(row + 1)} comes after "

@@ -1,7 +1,8 @@
 """Scores for estimates and forecasts, and experiments that compare engines.
 
-Time comes first in every tensor, and shapes must match exactly. NaN in the truth or the readings
-means missing and is passed over; NaN in an estimate of something that is known makes the score NaN.
+Time comes first in every tensor, and shapes must match exactly. NaN in the truth or the
+observations means missing and is passed over; NaN in an estimate of something that is known makes
+the score NaN.
 """
 
 from pyroda.diagnostics.distances import hellinger, total_variation

@@ -21,7 +21,7 @@ from pyroda.results.marginal import Marginal
 
 
 class InnovationStatistics(NamedTuple):
-    """Statistics for each sensor. They are NaN for one that has too few readings."""
+    """Statistics for each sensor. They are NaN for one that has too few observations."""
 
     normalized: Tensor  #: ``(time, *sensors)``: forecast errors over their deviations
     num_readings: Tensor  #: ``sensors``
@@ -36,8 +36,8 @@ def innovation_statistics(
 ) -> InnovationStatistics:
     """Summarise the one-step forecast errors of each sensor.
 
-    Lags count rows. Each lag uses the pairs of readings that exist, and one with none is left
-    out of the test. The two parts of a complex reading count as two sensors.
+    Lags count rows. Each lag uses the pairs of observations that exist, and one with none is left
+    out of the test. The two parts of a complex observation count as two sensors.
 
     Args:
         forecast: ``posterior.predicted["y"]``, or a ``Normal`` of shape ``(time, *sensors)``.
@@ -57,7 +57,7 @@ def innovation_statistics(
     errors, deviation = (readings - parts(mean))[rows], deviation[rows]
     if check_count("max_lag", max_lag) >= len(errors):
         raise DataError(f"max_lag={max_lag} needs more than the {len(errors)} steps there are.")
-    # A reading that was certain, and came true, says nothing about the filter.
+    # An observation that was certain, and came true, says nothing about the filter.
     present = ~readings[rows].isnan() & ~((deviation == 0) & (errors == 0))
     normalized = (errors / deviation).where(present, torch.nan)
 
@@ -71,7 +71,7 @@ def innovation_statistics(
     statistic = count * (count + 2) * (ratios.square() / pairs.clamp(min=1)).sum(0)
     freedom = (pairs > 0).sum(0).to(count)
     p_value = torch.special.gammaincc(freedom / 2, statistic / 2).where(freedom > 0, torch.nan)
-    # Gaps remove more pairs than readings; without gaps, `complete` equals `pairs`.
+    # Gaps remove more pairs than observations; without gaps, `complete` equals `pairs`.
     complete = torch.stack([count * (1 - lag / len(errors)) for lag in lags])
     return InnovationStatistics(
         normalized,

@@ -9,18 +9,21 @@ import torch
 from torch import Tensor
 
 from pyroda.diagnostics._inputs import after_burn_in, as_tensor, matched
-from pyroda.errors import DataError, DivergenceError
+from pyroda.errors import DataError
 from pyroda.options import check_count
+from pyroda.results.divergence import DivergenceError
 
 
 class ForecastSkill(NamedTuple):
     """Root mean square errors ``(max_lead,)``, pooled over origins and components."""
 
     leads: Tensor  #: 1 to ``max_lead``, in rows
-    origins: Tensor  #: The last row that each forecast had readings from
+    origins: Tensor  #: The last row that each forecast had observations from
     error: Tensor  #: Of the engine's forecast mean
     climatology_error: Tensor  #: Of each component's mean over the record after the burn-in
-    persistence_error: Tensor  #: Of the analysis at the origin; without a truth, the last reading
+    persistence_error: (
+        Tensor  #: Of the analysis at the origin; without a truth, the last observation
+    )
 
     @property
     def skill_over_climatology(self) -> Tensor:
@@ -48,16 +51,16 @@ def forecast_skill(
 ) -> ForecastSkill:
     """Forecast from evenly spaced origins, and score the forecasts by lead time.
 
-    Each origin costs one ``engine.run(model, y, *args)`` with the later readings set to NaN.
+    Each origin costs one ``engine.run(model, y, *args)`` with the later observations set to NaN.
     So inputs that vary in time are honoured, and not even a smoother sees the future.
 
     Args:
         model, engine: Row ``i`` of the results must belong to row ``i`` of ``y``.
-        y: The readings, ``(time, ...)``.
+        y: The observations, ``(time, ...)``.
         args: The model's other arguments.
         max_lead: The longest lead, in rows.
-        truth: The true states ``(time, ...)``. Without them the later readings are forecast,
-            which takes a filter, and the errors include the noise of those readings.
+        truth: The true states ``(time, ...)``. Without them the later observations are forecast,
+            which takes a filter, and the errors include the noise of those observations.
         num_origins: The most origins to use.
         burn_in: The row of the first origin.
         site: The site to score: by default "x" with a truth, and "y" without.
@@ -110,8 +113,8 @@ def _forecast(
     return mean[:rows]
 
 
-def _latest(readings: Tensor, fallback: Tensor) -> Tensor:
-    """Each sensor's last reading, if it has one."""
-    seen = ~readings.isnan()
+def _latest(observations: Tensor, fallback: Tensor) -> Tensor:
+    """Each sensor's last observation, if it has one."""
+    seen = ~observations.isnan()
     last = seen & (seen.cumsum(0) == seen.sum(0))
-    return torch.where(seen.any(0), readings.where(last, 0.0).sum(0), fallback)
+    return torch.where(seen.any(0), observations.where(last, 0.0).sum(0), fallback)

@@ -14,9 +14,10 @@ from torch import Tensor
 
 from pyroda.diagnostics._inputs import after_burn_in, as_tensor, matched
 from pyroda.diagnostics.scores import crps, rmse, spread
-from pyroda.errors import DataError, DivergenceError, ModelError, UnavailableError
-from pyroda.model.simulate import simulate
+from pyroda.errors import DataError, ModelError, UnavailableError
+from pyroda.frontend.simulate import simulate
 from pyroda.randomness import check_seed, seeded
+from pyroda.results.divergence import DivergenceError
 from pyroda.results.posterior import Posterior
 
 _COLUMNS = {
@@ -105,15 +106,15 @@ def twin_experiment(
     state_site: str = "x",
     observed_site: str = "y",
 ) -> TwinTable:
-    """Simulate ``model(y, *args)`` once, run each engine on the readings, and score it.
+    """Simulate ``model(y, *args)`` once, run each engine on the observations, and score it.
 
     An engine that diverges or cannot run the model gets a row that says so.
 
     Args:
-        model: Takes the readings as its first argument.
+        model: Takes the observations as its first argument.
         engines: A dict by name, or a list. A list is named by class, with "#2" and so on added
             when a class occurs again.
-        y: A template, such as ``torch.zeros(time, sensors)``. The readings take its shape and
+        y: A template, such as ``torch.zeros(time, sensors)``. The observations take its shape and
             dtype, and are missing where it is NaN.
         args: The model's other arguments.
         burn_in: How many steps every score leaves out, the log likelihood too.

@@ -13,7 +13,7 @@ import torch.distributed as dist
 from torch import Tensor
 
 from pyroda.distributed.group import talking
-from pyroda.engines.ensemble import _EnsembleFilter
+from pyroda.engines.ensemble.base import EnsembleFilter
 from pyroda.errors import DataError, ModelError
 from pyroda.model.state_space import StateSpace
 
@@ -39,7 +39,7 @@ def digest(*items: Any) -> str:
     return total.hexdigest()[:12]
 
 
-def describe(engine: _EnsembleFilter, space: StateSpace) -> dict[str, str]:
+def describe(engine: EnsembleFilter, space: StateSpace) -> dict[str, str]:
     """All that decides the result of a run, by the name that a message gives it."""
     facts = {"engine": engine._name}
     for name, value in vars(engine).items():
@@ -49,7 +49,7 @@ def describe(engine: _EnsembleFilter, space: StateSpace) -> dict[str, str]:
         settings = vars(near) | {"_cache": None, "_taper": near._taper(np.linspace(0, 2, 257))}
         facts["localization"] = f"hash {digest(settings)}"
     facts["dtype and device"] = f"{space.dtype} on {space.device.type}"
-    facts["data"] = f"hash {digest(space.readings, space.present)}"
+    facts["data"] = f"hash {digest(space.observations, space.present)}"
     steps = [
         (s.steps, s.program.graph.ops, s.program.sites, s.program.outputs) for s in space.segments
     ]

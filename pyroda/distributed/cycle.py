@@ -2,25 +2,35 @@
 
 from __future__ import annotations
 
-import copy
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from pyroda.distributed.halos import Halos, condense
 from pyroda.distributed.partition import Partition, regions, shares
-from pyroda.distributed.readings import Halos, condense
-from pyroda.engines.driver import Tensors
-from pyroda.engines.ensemble import Analysis, _EnsembleFilter, _forecast
-from pyroda.engines.etkf import LETKF
-from pyroda.engines.outcome import Outcome
+from pyroda.engines.ensemble.base import EnsembleFilter
+from pyroda.engines.ensemble.cycle import (
+    Aids,
+    Analysis,
+    EnsembleNoise,
+    inflate_and_analyse,
+    move_members,
+    restore_spread,
+    where_observed,
+)
+from pyroda.engines.ensemble.etkf import transform_by_region
+from pyroda.engines.ensemble.placement import Placement
+from pyroda.engines.runtime.beliefs import Cloud, Summary
+from pyroda.engines.runtime.method import Outcome
 from pyroda.model.state_space import StateSpace
 from pyroda.model.step import Step
 from pyroda.ops import ensemble
 from pyroda.ops import weights as weighted
 from pyroda.randomness import NoiseStream
+from pyroda.trees import flatten
 
 
 class _Region(NamedTuple):
@@ -29,24 +39,22 @@ class _Region(NamedTuple):
     members: Tensor
     partition: Partition
 
-    def moments(self) -> tuple[Tensor, Tensor]:
+    def summary(self, history: bool) -> Summary:
         mean, variance = self.partition.whole(torch.stack(weighted.moments(self.members)))
-        return mean, variance
+        return Summary(mean, variance)
 
 
 class Cycle:
     """The steps of one run, which every rank must take in order and once each."""
 
-    def __init__(self, engine: _EnsembleFilter, space: StateSpace, seed: int) -> None:
-        self.engine = engine = copy.copy(engine)
-        engine._adapt(space)
-        # Constraining parameters needs whole members, so it cannot be left to ``_finish``.
-        self.lifted, engine._lifted = engine._lifted, False
-        self.space, self.placement, self.number = space, engine._placement, 0
+    def __init__(self, engine: EnsembleFilter, space: StateSpace, seed: int) -> None:
+        self.engine, self.space, self.number = engine, space, 0
+        self.setup, near = engine._setup(space, "moments"), engine.localization
+        self.placement = None if near is None else Placement(near, space)
         self.noise = NoiseStream(seed, space.dtype, space.device)
         self.members = shares(engine.num_members)[dist.get_rank()]
-        # Otherwise the readings are few, or every rank has a matrix over all of them anyway.
-        self.condensed = engine._ensemble_space and engine._independent
+        # Otherwise the observations are few, or every rank has a matrix over all of them anyway.
+        self.condensed = self.setup.ensemble_space and self.setup.independent
         if self.placement is None:
             columns = [torch.arange(own.start, own.stop) for own in shares(space.states.size)]
         else:
@@ -56,41 +64,37 @@ class Cycle:
             shared = torch.isin(columns[dist.get_rank()], self.placement.shared)
             self.shared = shared.nonzero()[:, 0].to(space.device)
         self.states = Partition(engine.num_members, [own.to(space.device) for own in columns])
-        self.constants = {}
-        if engine.additive_inflation is not None:
-            bare = copy.copy(engine)
-            bare._placement = None  # or it would make the tables of every region
-            scale = self._padded(bare._constants(space)["additive scale"])
-            self.constants["additive scale"] = scale[self.states.own]
+        scale = engine._additive_scale(space)
+        self.additive_scale = None if scale is None else self._padded(scale)[self.states.own]
 
-    def advance(self, members: Tensor, step: Step) -> Outcome:
+    def advance(self, members: Tensor, step: Step) -> Outcome[Cloud]:
         """From this rank's members ``(B, N_r, n)``, the outcome of the next step."""
         if not self.number or (self.placement is not None and len(self.placement.sensors) > 1):
             self._find_halos()
         self.number += 1
-        halos, given = self.halos, self._draw(step)
-        prior, forecasts = _forecast(step, members, given.pop("process"))
+        halos, noise = self.halos, self._draw(step)
+        prior, forecasts = move_members(step, members, noise.process)
         prior = self.states.to_regions(prior)
         forecasts = halos.held.to_regions(forecasts)
-        analysis = Analysis(prior, prior.new_zeros(step.num_series))
+        region, log_likelihood = prior, prior.new_zeros(step.num_series)
         if step.program.observed:
-            analysis = self._analyse(prior, forecasts, step, given)
-            self.engine._finish(analysis, prior, step, given | self.constants)
-        members = self.states.to_members(analysis.members)
-        if self.lifted and step.program.observed:
+            region, log_likelihood, _ = self._analyse(prior, forecasts, step, noise.perturbation)
+            region = restore_spread(self.setup, region, prior, noise, self.additive_scale)[0]
+            region = where_observed(step, region, prior)
+        members = self.states.to_members(region)
+        if self.setup.lifted and step.program.observed:  # which needs whole members
             members = step.each(step.constrain, members)
-            analysis.members = self.states.to_regions(members)
+            region = self.states.to_regions(members)
 
-        def reading_moments() -> tuple[Tensor, Tensor]:
-            mean, variance = _Region(forecasts[..., halos.places], halos.owned).moments()
-            return mean, variance + step.noise_scale().square()
+        def observed() -> Summary:
+            own = _Region(forecasts[..., halos.places], halos.owned).summary(history=False)
+            return Summary(own.mean, own.variance + step.noise_scale().square())
 
-        predicted, filtered = _Region(prior, self.states), _Region(analysis.members, self.states)
-        beliefs: tuple[Any, Any] = predicted, filtered
-        return Outcome({"members": members}, analysis.log_likelihood, *beliefs, reading_moments)
+        predicted, filtered = _Region(prior, self.states), _Region(region, self.states)
+        return Outcome(Cloud(members), log_likelihood, predicted, filtered, observed)
 
     def _find_halos(self) -> None:
-        """Work out which readings this rank needs at this step, and tell the others."""
+        """Work out which observations this rank needs at this step, and tell the others."""
         space, size = self.space, self.space.sensors.size
         halo = torch.arange(0 if self.condensed else size)
         if self.placement is not None:
@@ -103,9 +107,10 @@ class Cycle:
             self.tables = index.to(space.device), taper.to(space.device)
         self.halos = Halos(self.engine.num_members, size, halo.to(space.device))
 
-    def _draw(self, step: Step) -> Tensors:
+    def _draw(self, step: Step) -> EnsembleNoise:
         """This rank's part of the very noise that one process would draw."""
-        shapes = self.engine._noise_shapes(self.space, step.program)
+        form = self.engine._noise(self.space, self.setup, step.program)
+        shapes = {name: blank.shape for name, blank in flatten(form).items()}
         part, start, given = self.noise.step(sum(map(math.prod, shapes.values()))), 0, {}
         for name, (series, count, width) in shapes.items():
             own = range(count) if name == "rotation" else self.members
@@ -117,26 +122,23 @@ class Cycle:
             given["additive"] = self.states.to_regions(self._padded(given["additive"]))
         if "perturbation" in given and step.program.observed:
             given["perturbation"] = self.halos.held.to_regions(given["perturbation"])
-        return given
+        return form._replace(**given)
 
-    def _analyse(self, prior: Tensor, forecasts: Tensor, step: Step, given: Tensors) -> Analysis:
-        engine, held = self.engine, self.halos.held.own
-        noise = step.noise_scale()[:, held] if engine._independent else step.noise_root()
-        near = ensemble.innovation(forecasts, step.readings[:, held], step.present[:, held], noise)
-        whole, offset = near, near.residual.new_zeros(())
+    def _analyse(
+        self, prior: Tensor, forecasts: Tensor, step: Step, perturbation: Tensor | None
+    ) -> Analysis:
+        setup, held = self.setup, self.halos.held.own
+        noise = step.noise_scale()[:, held] if setup.independent else step.noise_root()
+        observations, present = step.observations[:, held], step.present[:, held]
+        whole = near = ensemble.innovation(forecasts, observations, present, noise)
+        offset = near.residual.new_zeros(())
         if self.condensed:
-            whole, white, offset = condense(near, self.halos.places, given.get("perturbation"))
-            given = given if white is None else given | {"perturbation": white}
-        if isinstance(engine, LETKF) and self.placement is not None:
-            members = (
-                engine._transform_locally(prior, near, *self.tables) if prior.numel() else prior
-            )
-            gain = ensemble.Gain(whole, engine._ensemble_space)
-            if len(self.shared):
-                increments = gain.symmetric().increments(prior[..., self.shared])
-                members = members.index_add(-1, self.shared, increments)
-            return Analysis(members, gain.log_likelihood + offset)
-        analysis = engine._inflate_and_analyse(prior, whole, given)
+            whole, perturbation, offset = condense(near, self.halos.places, perturbation)
+        if self.placement is None:
+            analysis = inflate_and_analyse(setup, prior, whole, Aids(perturbation))
+        else:
+            aids = Aids(None, self.tables, self.shared if len(self.shared) else None)
+            analysis = transform_by_region(setup, prior, near, whole, aids)
         return Analysis(analysis.members, analysis.log_likelihood + offset)
 
     def _padded(self, values: Tensor) -> Tensor:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import dataclass, field
 from typing import Any
 
 import torch
@@ -11,17 +12,22 @@ import torch.distributed as dist
 from pyroda.distributed.agreement import agree, describe, share
 from pyroda.distributed.cycle import Cycle
 from pyroda.distributed.group import leave, require_group
-from pyroda.engines.base import Engine, Model
-from pyroda.engines.driver import Tensors
-from pyroda.engines.enkf import EnKF
-from pyroda.engines.etkf import ETKF, LETKF
-from pyroda.engines.job import Job
-from pyroda.engines.outcome import Outcome
-from pyroda.engines.recursive import Recursive
-from pyroda.errors import DivergenceError, ModelError, UnavailableError
+from pyroda.engines.ensemble.base import EnsembleFilter
+from pyroda.engines.ensemble.enkf import EnKF
+from pyroda.engines.ensemble.etkf import ETKF, LETKF
+from pyroda.engines.runtime.beliefs import Cloud
+from pyroda.engines.runtime.driver import Given
+from pyroda.engines.runtime.engine import Engine, Model
+from pyroda.engines.runtime.filter import Filter
+from pyroda.engines.runtime.job import Job
+from pyroda.engines.runtime.method import Detail, Method, Outcome
+from pyroda.engines.runtime.reports import Estimates
+from pyroda.engines.runtime.task import Task
+from pyroda.errors import ModelError, UnavailableError
 from pyroda.model.state_space import StateSpace
 from pyroda.model.step import Step
 from pyroda.randomness import resolve_seed
+from pyroda.results.divergence import DivergenceError
 from pyroda.results.posterior import Findings, Posterior
 
 _NO_MEMBERS = (
@@ -41,7 +47,7 @@ class Sharded(Engine):
         engine: An ``LETKF``, an ``ETKF``, or an ``EnKF`` without localization.
     """
 
-    def __init__(self, engine: ETKF | EnKF) -> None:
+    def __init__(self, engine: EnsembleFilter) -> None:
         if type(engine) not in (LETKF, ETKF, EnKF):
             raise ValueError(f"Sharded takes an LETKF, an ETKF or an EnKF, not {engine!r}.")
         if isinstance(engine, EnKF) and engine.localization is not None:
@@ -61,14 +67,14 @@ class Sharded(Engine):
         require_group("Sharded")
         facts: dict[str, str] | Exception
         try:
-            space = self._read(job)
-            facts = describe(self.engine, space)
+            task = self._record(job)
+            facts = describe(self.engine, task.space)
         except Exception as error:
             facts = error
         agree(facts)
         rank = _Rank(self.engine, share(resolve_seed(self.engine.seed))[0])
         try:
-            return rank._wrap(space, rank._infer(space))
+            return rank._solve(task)
         except BaseException:
             # Out of step with the others, its next message could be taken for another.
             if rank.is_midway:
@@ -78,32 +84,32 @@ class Sharded(Engine):
     def resume(self, posterior: Posterior, model: Model, /, *args: Any, **kwargs: Any) -> Posterior:
         raise ModelError("Sharded keeps no ensemble, so it cannot resume. Run it on all the data.")
 
-    def _read(self, job: Job) -> StateSpace:
+    def _record(self, job: Job) -> Task:
         engine = self.engine
         if engine.num_members < dist.get_world_size():
             raise ValueError(
                 f"{dist.get_world_size()} ranks cannot share {engine.num_members} members. Use "
                 "more members or fewer ranks."
             )
-        space = engine._read(job)
+        task = engine._record(job)
         learned = getattr(engine.additive_inflation, "requires_grad", False)
-        if space.requires_grad or (learned and torch.is_grad_enabled()):
+        if task.space.requires_grad or (learned and torch.is_grad_enabled()):
             raise ModelError(
                 "Sharded has no gradients, and this run has tensors that require them. Run it "
                 "under torch.no_grad(), or train the filter itself with DistributedDataParallel."
             )
-        return space
+        return task
 
     def __repr__(self) -> str:
         return f"Sharded({self.engine!r})"
 
 
-class _Rank(Recursive):
+class _Rank(Filter):
     """One run of one rank on the shared driver. Its step communicates, so is never compiled."""
 
-    _responsive = False  # blocks that are sized by the clock would differ between ranks
+    _is_random = True
 
-    def __init__(self, engine: ETKF | EnKF, seed: int) -> None:
+    def __init__(self, engine: EnsembleFilter, seed: int) -> None:
         progress = engine.progress if dist.get_rank() == 0 else False
         super().__init__(history=False, compile=False, progress=progress)
         self.engine, self.seed, self.is_midway = engine, seed, True
@@ -113,29 +119,35 @@ class _Rank(Recursive):
     def _name(self) -> str:
         return f"Sharded({self.engine._name})"
 
-    def _seed_for(self, space: StateSpace) -> int:
-        return resolve_seed(self.seed)
-
-    def _adapt(self, space: StateSpace) -> None:
-        self._cycle = Cycle(self.engine, space, self._seed_for(space))
-
-    def _start(self, space: StateSpace) -> Tensors:
+    def _start(self, space: StateSpace) -> Cloud:
         # The driver sizes its blocks by this, and all ranks must stop after the same block.
         most = math.ceil(self.engine.num_members / dist.get_world_size())
-        return {"members": self.engine._start(space)["members"][:, :most]}
+        return Cloud(self.engine._start(space).members[:, :most])
 
-    def _advance(self, carry: Tensors, step: Step, given: Tensors) -> Outcome:
-        return self._cycle.advance(carry["members"][:, : len(self._cycle.members)], step)
+    def _method(self, space: StateSpace, detail: Detail) -> Method[Cloud]:
+        cycle = Cycle(self.engine, space, resolve_seed(self.seed))
+        # Blocks that are sized by the clock would differ between ranks.
+        return Method(_advance, _Setup(type(self.engine), cycle), compile=False, responsive=False)
 
     def _failure(self, *args: Any, **kwargs: Any) -> DivergenceError:
-        self.is_midway = False  # every rank has the same record, and fails at the same step
+        self.is_midway = False  # every rank has the same report, and fails at the same step
         return super()._failure(*args, **kwargs)
 
-    def _replay(self, *args: Any, **kwargs: Any) -> Tensors:
+    def _replay(self, *args: Any, **kwargs: Any) -> Estimates:
         raise UnavailableError(_NO_MEMBERS)
 
-    def _wrap(self, space: StateSpace, findings: Findings) -> Posterior:
+    def _wrap(self, task: Task, findings: Findings) -> Posterior:
         findings.ending = None  # this rank has only some of the members
-        posterior = self.engine._wrap(space, findings)
+        posterior = self.engine._wrap(task, findings)
         posterior.engine = self._name
         return posterior
+
+
+@dataclass(frozen=True)
+class _Setup:
+    kind: type
+    cycle: Cycle = field(compare=False)
+
+
+def _advance(setup: _Setup, belief: Cloud, step: Step, given: Given) -> Outcome[Cloud]:
+    return setup.cycle.advance(belief.members[:, : len(setup.cycle.members)], step)

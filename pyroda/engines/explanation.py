@@ -7,13 +7,13 @@ from dataclasses import dataclass
 from typing import Any
 
 from pyroda.data.conversion import convert
-from pyroda.engines.base import all_engines
+from pyroda.engines.runtime.engine import all_engines
+from pyroda.frontend.translate import bind, record
 from pyroda.model import traits
-from pyroda.model.inputs import default_dtype, precision_of_arguments
 from pyroda.model.program import is_hidden
-from pyroda.model.reading import bind, read
 from pyroda.model.series import check_independent
 from pyroda.model.state_space import StateSpace
+from pyroda.precision import default_dtype, precision_of_arguments
 from pyroda.randomness import seeded
 
 Shapes = dict[str, tuple[int, ...]]
@@ -21,7 +21,7 @@ Shapes = dict[str, tuple[int, ...]]
 
 @dataclass(frozen=True, repr=False)
 class Explanation:
-    """A model as pyroda reads it. Print it, or use the fields.
+    """A model as pyroda records it. Print it, or use the fields.
 
     Attributes:
         states, observations, parameters: Shapes by site name.
@@ -71,12 +71,12 @@ class Explanation:
 def explain(model: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Explanation:
     """Report the sites and structure of ``model(*args, **kwargs)``, and which engines can run it.
 
-    A model that no engine could read raises the same ``ModelError`` here.
+    A model that no engine could record raises the same ``ModelError`` here.
     """
     args, kwargs, _ = convert(args, kwargs)
     with seeded(0), default_dtype(precision_of_arguments(args, kwargs)):
-        reader = read(bind(model, args, kwargs))
-        whole = StateSpace(reader.recording())
+        recorder = record(bind(model, args, kwargs))
+        whole = StateSpace(recorder.recording())
         space = StateSpace(whole.recording, dropped=None)
         check_independent(space)
     gaussian = traits.gaussian_dynamics(space) is None
@@ -85,11 +85,11 @@ def explain(model: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Explanat
         space.series_shape,
         {name: slot.shape for name, slot in whole.states.slots.items() if not is_hidden(name)},
         {name: slot.shape for name, slot in whole.sensors.slots.items()},
-        {name: tuple(value.shape) for name, value in reader.parameters.items()},
-        tuple(reader.unknown),
+        {name: tuple(value.shape) for name, value in recorder.parameters.items()},
+        tuple(recorder.unknown),
         traits.linear_dynamics(space) is None,
         gaussian,
-        traits.linear_readings(space) is None,
-        traits.gaussian_readings(space) is None,
+        traits.linear_observations(space) is None,
+        traits.gaussian_observations(space) is None,
         {engine.__name__: engine._obstacle(space) for engine in all_engines()},
     )

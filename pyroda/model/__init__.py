@@ -1,1 +1,1 @@
-"""Turns a Pyro program into one ``StateSpace`` and finds its structure."""
+"""A model with its data, as engines see it: ``StateSpace``, ``Step`` and their traits."""

@@ -13,8 +13,8 @@ from torch import Tensor
 from torch.overrides import handle_torch_function, has_torch_function
 
 from pyroda.errors import ModelError
-from pyroda.model.graph import Template, freeze, thaw
 from pyroda.model.opaque import opaque_call
+from pyroda.tracing.graph import Template, freeze, thaw
 
 
 def external(fn: Callable[..., Any] | None = None, *, batched: bool = False) -> Callable[..., Any]:

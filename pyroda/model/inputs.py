@@ -2,39 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from numbers import Integral
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from pyroda.errors import DataError
-
-
-def flatten(tree: Any, path: str = "") -> dict[str, Any]:
-    """The leaves of nested tuples, lists and dicts, by path. None holds no leaves."""
-    if isinstance(tree, dict):
-        branches: Iterable[tuple[Any, Any]] = tree.items()
-    elif isinstance(tree, tuple | list):
-        branches = zip(getattr(tree, "_fields", range(len(tree))), tree, strict=True)
-    else:
-        return {} if tree is None else {path: tree}
-    leaves: dict[str, Any] = {}
-    for key, branch in branches:
-        leaves.update(flatten(branch, f"{path}.{key}" if path else str(key)))
-    return leaves
-
-
-def refill(tree: Any, leaves: Iterator[Any]) -> Any:
-    """A tree like ``tree`` with new leaves, in the order of ``flatten``."""
-    if isinstance(tree, dict):
-        return {key: refill(branch, leaves) for key, branch in tree.items()}
-    if isinstance(tree, tuple | list):
-        branches = [refill(branch, leaves) for branch in tree]
-        return type(tree)(*branches) if hasattr(tree, "_fields") else type(tree)(branches)
-    return None if tree is None else next(leaves)
+from pyroda.trees import flatten, refill
 
 
 class Inputs:
@@ -66,7 +41,7 @@ class Inputs:
             listing = ", ".join(f"{name} has {size}" for name, size in lengths.items())
             raise DataError(
                 f"The inputs differ in length: {listing}. Time must be the first dimension of "
-                "each; pad missing readings with NaN."
+                "each; pad missing observations with NaN."
             )
         self.length = next(iter(lengths.values()))
         if self.length == 0:
@@ -74,37 +49,3 @@ class Inputs:
 
     def row(self, values: Sequence[Tensor]) -> Any:
         return refill(self.tree, iter(values))
-
-
-def precision_of(values: Iterable[Any]) -> torch.dtype | None:
-    """The real dtype to work in for these tensors; None if none is floating."""
-    dtypes = {
-        value.dtype.to_real()
-        for value in values
-        if isinstance(value, Tensor) and (value.is_floating_point() or value.is_complex())
-    }
-    if not dtypes:
-        return None
-    return torch.float64 if torch.float64 in dtypes else torch.float32
-
-
-@contextmanager
-def default_dtype(dtype: torch.dtype | None) -> Iterator[None]:
-    """Make the literals of a model, as in ``Normal(0.0, 0.1)``, take the data's precision."""
-    previous = torch.get_default_dtype()
-    torch.set_default_dtype(dtype or previous)
-    try:
-        yield
-    finally:
-        torch.set_default_dtype(previous)
-
-
-def precision_of_arguments(args: Sequence[Any], kwargs: dict[str, Any]) -> torch.dtype | None:
-    return precision_of(flatten((tuple(args), kwargs)).values())
-
-
-def device_of_arguments(args: Sequence[Any], kwargs: dict[str, Any]) -> torch.device:
-    """The accelerator that any argument is on, or the CPU."""
-    values = flatten((tuple(args), kwargs)).values()
-    devices = [value.device for value in values if isinstance(value, Tensor) and not value.is_cpu]
-    return devices[0] if devices else torch.device("cpu")

@@ -12,10 +12,11 @@ import torch
 from pyro.distributions.torch_distribution import MaskedDistribution
 from torch import Tensor
 from torch import distributions as td
-from torch.distributions import constraints
+from torch.distributions import biject_to, constraints
 
 from pyroda import _private
-from pyroda.model.graph import HOLE, Template
+from pyroda.errors import ModelError
+from pyroda.tracing.graph import HOLE, Template
 
 _OBJECTS = (td.Distribution, td.Transform, constraints.Constraint, torch.nn.Module)
 
@@ -188,3 +189,15 @@ def log_prior(law: Law, arguments: Sequence[Tensor], value: Tensor) -> Tensor:
     if law.gaussian or (support := support_of(fn)) is None:
         return density
     return torch.where(support.check(value), density, -torch.inf)
+
+
+def unconstraining(name: str, fn: Any) -> torch.distributions.Transform:
+    """The map from unconstrained space onto the support of a parameter's prior."""
+    support = support_of(fn)
+    if support is None or support.is_discrete:
+        raise ModelError(
+            f"The parameter '{name}' is not continuous, so it cannot be optimised or sampled "
+            "here. Fix it with pyro.condition and compare the values' log likelihoods, or make "
+            "it part of the state and use ParticleFilter."
+        )
+    return biject_to(support)

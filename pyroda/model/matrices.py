@@ -8,12 +8,12 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from pyroda.accel.replay import replayed
+from pyroda.compiler.replay import replayed
 from pyroda.devices import is_free_to_read
-from pyroda.model.linearity import linear_part
 from pyroda.model.state_space import Segment, StateSpace, map_rows
 from pyroda.model.step import Step
-from pyroda.ops.kalman import LinearSystem
+from pyroda.ops.kalman.system import LinearSystem
+from pyroda.tracing.linearity import linear_part
 
 
 def linear_system(space: StateSpace, fast: bool = True) -> LinearSystem:
@@ -30,7 +30,7 @@ def linear_system(space: StateSpace, fast: bool = True) -> LinearSystem:
         torch.cat(matrices).transpose(0, 1) for matrices in list(zip(*parts, strict=True))[2:]
     )
     size = space.states.size
-    by_step = (_by_step(space, drift), _by_step(space, bias), space.readings, space.present)
+    by_step = (_by_step(space, drift), _by_step(space, bias), space.observations, space.present)
     system = LinearSystem(
         mixed[..., :size],
         mixed[..., size:],
@@ -80,14 +80,14 @@ def _read_off(space: StateSpace, segment: Segment, fast: bool) -> Sequence[Tenso
     wanted = fast and space.device.type == "cpu"
     result = replayed(read, program.cache, key, fixed) if wanted else read(*fixed)
     if len(result[2]) > 1 and program.observed:
-        # A missing reading may have a missing operator too.
+        # A missing observation may have a missing operator too.
         absent = ~space.present[segment.index].unsqueeze(-1)
         return (*result[:3], *(torch.where(absent & p.isnan(), 0.0, p) for p in result[3:]))
     return result
 
 
 def _offsets(step: Step) -> tuple[Tensor, Tensor]:
-    state = step.readings.new_zeros(step.num_series, step.program.states.size)
+    state = step.observations.new_zeros(step.num_series, step.program.states.size)
     return step.transition(state, step.no_noise()), step.predict(state)
 
 

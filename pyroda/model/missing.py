@@ -29,7 +29,7 @@ def _is_elliptical(fn: Any) -> bool:
 def partly_missing_message(name: str, title: str) -> str:
     return (
         f"Only some components of '{name}' are missing, and {title} has no marginal for the "
-        "rest. Mark the whole reading as missing."
+        "rest. Mark the whole observation as missing."
     )
 
 

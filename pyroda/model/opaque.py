@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from pyroda import _private
-from pyroda.accel.tracing import host_call
+from pyroda.ops.host import host_call
 
 # callee(lead, tensors) gets tensors that all start with the dimensions ``lead``.
 Callee = Callable[[tuple[int, ...], Sequence[Tensor]], Any]

@@ -8,8 +8,10 @@ from functools import lru_cache
 from typing import Any
 
 from pyroda.layout import Slot
-from pyroda.model.graph import Graph
 from pyroda.model.structure import Site, Structure
+from pyroda.tracing.graph import Graph
+
+FREE = " (free)"  # ends the name of a lifted parameter's unconstrained form
 
 
 @dataclass(frozen=True)
@@ -50,16 +52,18 @@ class Program:
         cache: Room for what is derived from the program: analyses and compiled code.
     """
 
-    def __init__(self, shape: _Shape, states: Layout, readings: Layout, noise_size: int) -> None:
+    def __init__(
+        self, shape: _Shape, states: Layout, observations: Layout, noise_size: int
+    ) -> None:
         structure = shape.structure
         self.graph, self.bound = shape.graph, structure.bound
-        self.states, self.readings, self.noise_size = states, readings, noise_size
+        self.states, self.observations, self.noise_size = states, observations, noise_size
         self.values = structure.outputs
         self.inputs = self._placed(structure.inputs)
         self.outputs = self._placed(shape.outputs)
         self.sensed = self._placed(shape.sensed)
         self.observed = [
-            site._replace(slot=readings.place(site.slot))
+            site._replace(slot=observations.place(site.slot))
             for site in structure.sites
             if site.observed
         ]
@@ -150,7 +154,7 @@ def blueprint(structures: Sequence[Structure], dropped: frozenset[str] | None) -
     extra = [s for s in slots if s.name in optional - dropped and not is_hidden(s.name)]
     states = Layout.of([slot for slot in slots if slot.name in needed] + extra)
     sites = [structure.sites for structure in structures]
-    readings = Layout.of(site.slot for step in sites for site in step if site.observed)
+    observations = Layout.of(site.slot for step in sites for site in step if site.observed)
     noise_size = max(sum(site.slot.size for site in step if not site.observed) for step in sites)
-    programs = tuple([Program(shape, states, readings, noise_size) for shape in shapes])
+    programs = tuple([Program(shape, states, observations, noise_size) for shape in shapes])
     return Blueprint(programs, optional)

@@ -20,7 +20,7 @@ _POISONS = (math.nan, 1e6, -1e6)
 
 def check_independent(space: StateSpace) -> frozenset[str]:
     """Raise if one series affects another; return the sites that merely summarise several."""
-    if space.num_series == 1 or not has_values(space.readings):
+    if space.num_series == 1 or not has_values(space.observations):
         return frozenset()
     mixing: set[str] = set()
     for segment in space.segments:
@@ -40,7 +40,7 @@ def check_independent(space: StateSpace) -> frozenset[str]:
 
 
 def _mixing_sites(step: Step) -> set[str]:
-    series = torch.arange(step.num_series, device=step.readings.device)
+    series = torch.arange(step.num_series, device=step.observations.device)
     baseline = _respond(step, series < 0, 0.0)
     found = set()
     # Any two series differ in some bit of their numbers.
@@ -62,13 +62,13 @@ def _respond(step: Step, poisoned: Tensor, poison: float) -> list[tuple[str, Ten
     sources = [*program.inputs, *((s, i) for s, i in program.values if i in drawn)]
     for slot, index in sources:
         whole = slot.kind in ("integer", "boolean")
-        flat = step.readings.new_full((step.num_series, slot.size), 0.0 if whole else 0.5)
+        flat = step.observations.new_full((step.num_series, slot.size), 0.0 if whole else 0.5)
         if slot.axes:
             flat[poisoned] = 1.0 if whole else poison
         given[index] = slot.unpack(flat)
     watched = list(_watched(step))
     try:
-        values = step.graph.evaluate(tuple(i for _, i in watched), given, step.readings.dtype)
+        values = step.graph.evaluate(tuple(i for _, i in watched), given, step.observations.dtype)
     except (RuntimeError, IndexError, ValueError):  # the made-up values are out of some domain
         return []
     results = []

@@ -15,12 +15,12 @@ import torch
 from torch import Tensor
 
 from pyroda.layout import Slot, join
-from pyroda.model.graph import in_precision
-from pyroda.model.inputs import precision_of
 from pyroda.model.program import Program, blueprint, is_hidden
 from pyroda.model.recording import Group, Recording
 from pyroda.model.step import Step
+from pyroda.precision import precision_of
 from pyroda.results.ending import Ending
+from pyroda.tracing.graph import in_precision
 
 
 @dataclass
@@ -56,15 +56,13 @@ class StateSpace:
     """Steps ``0 .. T``, of which step 0 makes the initial state from nothing.
 
     Attributes:
-        states, sensors: The layouts of the flat state and of the flat readings.
-        readings, present: ``(T + 1, B, m)``; readings are zero where they are not present.
+        states, sensors: The layouts of the flat state and of the flat observations.
+        observations, present: ``(T + 1, B, m)``; observations are zero where they are not present.
         first_row: The step that row 0 of the results belongs to.
         optional: Sites that are only reported, and that ``dropped`` may leave out.
-        job: The call that the model was read from, for the engines' use.
         handover: The belief to take in place of step 0, when a run carries on from another.
     """
 
-    job: Any = None
     handover: Ending | None = None
 
     def __init__(self, recording: Recording, dropped: frozenset[str] | None = frozenset()) -> None:
@@ -73,7 +71,7 @@ class StateSpace:
         groups = recording.groups
         plan = blueprint(tuple([group.structure for group in groups]), dropped)
         self.optional = plan.optional
-        self.states, self.sensors = plan.programs[0].states, plan.programs[0].readings
+        self.states, self.sensors = plan.programs[0].states, plan.programs[0].observations
         self.noise_size = plan.programs[0].noise_size
         self.num_steps = recording.num_steps
         self.first_row = 0 if recording.initial_observed else 1
@@ -84,11 +82,11 @@ class StateSpace:
             self._segment(program, group)
             for program, group in zip(plan.programs, groups, strict=True)
         ]
-        self.readings, self.present = self._gather_readings()
+        self.observations, self.present = self._gather_observations()
 
     @property
     def requires_grad(self) -> bool:
-        tensors = [self.readings, *(v for s in self.segments for v in s.values.values())]
+        tensors = [self.observations, *(v for s in self.segments for v in s.values.values())]
         return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
 
     @property
@@ -107,7 +105,9 @@ class StateSpace:
 
     def step(self, segment: Segment, row: int) -> Step:
         step = segment.steps[row]
-        return Step(segment.program, segment.fixed(row), self.readings[step], self.present[step])
+        return Step(
+            segment.program, segment.fixed(row), self.observations[step], self.present[step]
+        )
 
     def step_at(self, step: int) -> Step:
         segment, row, _ = next(self.runs(range(step, step + 1)))
@@ -144,11 +144,11 @@ class StateSpace:
         return joined[torch.tensor(order, device=joined.device).argsort()]
 
     def unobserved(self, first: int = 0) -> StateSpace:
-        """The same model with no readings from step ``first`` on."""
+        """The same model with no observations from step ``first`` on."""
         space = copy.copy(self)
         before = torch.arange(self.num_steps, device=self.device)[:, None, None] < first
         space.present = self.present & before
-        space.readings = torch.where(before, self.readings, 0.0)
+        space.observations = torch.where(before, self.observations, 0.0)
         return space
 
     def ending(
@@ -175,17 +175,17 @@ class StateSpace:
             replace(segment, values={i: change(value) for i, value in segment.values.items()})
             for segment in self.segments
         ]
-        space.readings = change(self.readings)
-        space.dtype = space.readings.dtype
+        space.observations = change(self.observations)
+        space.dtype = space.observations.dtype
         return space
 
     def over_rows(self, segment: Segment, function: Callable[[Step], Any], uses: Any = None) -> Any:
         """``function`` of each step's model, stacked; one row if nothing that it ``uses`` varies.
 
-        The function is given no readings.
+        The function is given no observations.
         """
         program = segment.program
-        blank = torch.zeros(self.readings.shape[1:], dtype=self.dtype, device=self.device)
+        blank = torch.zeros(self.observations.shape[1:], dtype=self.dtype, device=self.device)
         first = Step(program, segment.fixed(0), blank, blank != 0)
         moving = [i for i in program.fixed if i in segment.varying and (uses is None or i in uses)]
         if not moving:
@@ -194,7 +194,7 @@ class StateSpace:
 
         def one_row(*values: Tensor) -> Any:
             fixed = first.fixed | dict(zip(moving, values, strict=True))
-            return function(Step(program, list(fixed.values()), first.readings, first.present))
+            return function(Step(program, list(fixed.values()), first.observations, first.present))
 
         return map_rows(one_row, [segment.values[index] for index in moving])
 
@@ -245,9 +245,9 @@ class StateSpace:
             values.update(zip(moving, results, strict=True))
         return Segment(program, group.steps, values, varying)
 
-    def _gather_readings(self) -> tuple[Tensor, Tensor]:
+    def _gather_observations(self) -> tuple[Tensor, Tensor]:
         shape = (self.num_steps, self.num_series, self.sensors.size)
-        readings = torch.full(shape, math.nan, dtype=self.dtype, device=self.device)
+        observations = torch.full(shape, math.nan, dtype=self.dtype, device=self.device)
         for segment in self.segments:
             parts = []
             for site in segment.program.observed:
@@ -260,9 +260,9 @@ class StateSpace:
                     )
                 parts.append((site.slot.start, value))
             if parts:
-                readings[segment.index] = join(parts, shape[-1], parts[0][1], math.nan)
-        present = readings == readings
-        return readings.nan_to_num(0.0, math.inf, -math.inf), present
+                observations[segment.index] = join(parts, shape[-1], parts[0][1], math.nan)
+        present = observations == observations
+        return observations.nan_to_num(0.0, math.inf, -math.inf), present
 
     def _by_step(self, segment: Segment, slot: Slot, index: int) -> Tensor:
         rows = segment.rows(index)
@@ -298,7 +298,7 @@ def _split_by_variation(program: Program, bound_varies: Sequence[bool]) -> Any:
 def _precision_and_device(
     programs: Sequence[Program], groups: Sequence[Group]
 ) -> tuple[torch.dtype, torch.device]:
-    """Follow the readings; failing that, the other inputs; failing that, the model."""
+    """Follow the observations; failing that, the other inputs; failing that, the model."""
     data: list[Tensor] = []
     inputs: list[Tensor] = []
     rest: list[Tensor] = []

@@ -1,6 +1,6 @@
 """One step as pure tensor functions: all that an engine sees of a model.
 
-Shapes: ``B`` series, ``n`` state components, ``k`` noises, ``m`` readings, ``N`` members.
+Shapes: ``B`` series, ``n`` state components, ``k`` noises, ``m`` observations, ``N`` members.
 """
 
 from __future__ import annotations
@@ -15,11 +15,10 @@ from torch import Tensor
 from pyroda.errors import warn
 from pyroda.layout import Slot, join
 from pyroda.model import draws, missing
-from pyroda.model.graph import Graph, in_precision
 from pyroda.model.laws import log_prior, valid_arguments
-from pyroda.model.lifting import FREE
-from pyroda.model.program import Program
+from pyroda.model.program import FREE, Program
 from pyroda.model.structure import Site
+from pyroda.tracing.graph import Graph, in_precision
 
 _LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
 
@@ -28,30 +27,30 @@ class Step:
     """A program with its tensors.
 
     Attributes:
-        readings: ``(B, m)``, zero where missing.
+        observations: ``(B, m)``, zero where missing.
         present: ``(B, m)``, boolean.
     """
 
     def __init__(
-        self, program: Program, fixed: Sequence[Tensor], readings: Tensor, present: Tensor
+        self, program: Program, fixed: Sequence[Tensor], observations: Tensor, present: Tensor
     ) -> None:
         self.program, self.graph = program, program.graph
         self.fixed = dict(zip(program.fixed, fixed, strict=True))
-        self.readings, self.present = readings, present
-        self.num_series = readings.shape[0]
+        self.observations, self.present = observations, present
+        self.num_series = observations.shape[0]
 
     def with_graph(self, graph: Graph) -> Step:
         """The same step on a rewritten graph."""
-        step = Step(self.program, list(self.fixed.values()), self.readings, self.present)
+        step = Step(self.program, list(self.fixed.values()), self.observations, self.present)
         step.graph = graph
         return step
 
     def in_float64(self) -> Step:
         fixed = [in_precision(value, torch.float64) for value in self.fixed.values()]
-        return Step(self.program, fixed, self.readings.double(), self.present)
+        return Step(self.program, fixed, self.observations.double(), self.present)
 
     def no_noise(self) -> Tensor:
-        return self.readings.new_zeros(self.num_series, self.program.own_noise_size)
+        return self.observations.new_zeros(self.num_series, self.program.own_noise_size)
 
     def constrain(self, state: Tensor) -> Tensor:
         """The state ``(B, n)`` with its lifted parameters recomputed from their free forms."""
@@ -84,7 +83,7 @@ class Step:
 
     def adopted(self, parent: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
         """The state ``(B, n)`` with its sites' values kept but another parent, and the log
-        density ``(B,)`` of those values and of the readings."""
+        density ``(B,)`` of those values and of the observations."""
         slots = {slot.name: slot for slot, _ in self.program.outputs}
         values = {site.name: slots[site.name].unpack(state) for site in self.program.latent}
         state, log_density = self.placed(parent, values, self.no_noise())
@@ -95,7 +94,7 @@ class Step:
         sites = [site for site in self.program.sites if not site.observed]
         wanted = [index for site in sites for index in (site.value, *site.arguments)]
         found = dict(zip(wanted, self.advance(wanted, state, noise), strict=True))
-        totals = dict.fromkeys((True, False), self.readings.new_zeros(self.num_series))
+        totals = dict.fromkeys((True, False), self.observations.new_zeros(self.num_series))
         for site in sites:
             fn = site.law.build([found[index] for index in site.arguments])
             density = self._total(site, fn.log_prob(found[site.value]))
@@ -116,8 +115,8 @@ class Step:
         wanted += [index for site in watched for index in (site.value, *site.arguments)]
         values = dict(zip(wanted, self.advance(wanted, state, noise, placed), strict=True))
         parts = [(slot.start, self._pack(slot, values[index])) for slot, index in program.outputs]
-        result = join(parts, program.states.size, self.readings)
-        log_density = self.readings.new_zeros(self.num_series)
+        result = join(parts, program.states.size, self.observations)
+        log_density = self.observations.new_zeros(self.num_series)
         for site in watched:
             arguments, value = [values[index] for index in site.arguments], values[site.value]
             if self._may_fail(site) and (valid := self._valid(site, arguments)) is not None:
@@ -144,7 +143,7 @@ class Step:
                 given[site.value] = placed[site.name]
             elif site.noise is not None:
                 given[site.noise] = site.slot.unpack(noise)
-        return self.graph.evaluate(tuple(wanted), given, self.readings.dtype)
+        return self.graph.evaluate(tuple(wanted), given, self.observations.dtype)
 
     def sense(self, state: Tensor) -> list[tuple[Site, list[Tensor]]]:
         """Each observed site with the arguments of its distribution, given the new state."""
@@ -153,40 +152,40 @@ class Step:
             given[index] = slot.unpack(state)
         sites = self.program.observed
         wanted = tuple([index for site in sites for index in site.arguments])
-        values = iter(self.graph.evaluate(wanted, given, self.readings.dtype))
+        values = iter(self.graph.evaluate(wanted, given, self.observations.dtype))
         return [(site, [next(values) for _ in site.arguments]) for site in sites]
 
     def predict(self, state: Tensor) -> Tensor:
-        """The means ``(B, m)`` of Gaussian readings."""
-        return self._readings([(site, arguments[0]) for site, arguments in self.sense(state)])
+        """The means ``(B, m)`` of Gaussian observations."""
+        return self._observations([(site, arguments[0]) for site, arguments in self.sense(state)])
 
     @property
     def has_correlated_noise(self) -> bool:
         return any(site.law.kind == "correlated" for site in self.program.observed)
 
     def noise(self) -> Tensor:
-        """``noise_root`` if the readings are correlated, and otherwise ``noise_scale``."""
+        """``noise_root`` if the observations are correlated, and otherwise ``noise_scale``."""
         return self.noise_root() if self.has_correlated_noise else self.noise_scale()
 
     def noise_scale(self) -> Tensor:
-        """The deviations ``(B, m)`` of Gaussian readings."""
+        """The deviations ``(B, m)`` of Gaussian observations."""
         parts = []
         for site in self.program.observed:
             if site.law.kind == "exact":
-                parts.append((site, self.readings.new_zeros(())))
+                parts.append((site, self.observations.new_zeros(())))
                 continue
             scale = self.fixed[site.arguments[1]]
             parts.append((site, scale if site.law.kind == "normal" else scale.norm(dim=-1)))
-        return self._readings(parts, fill=1.0)
+        return self._observations(parts, fill=1.0)
 
     def noise_root(self) -> Tensor:
-        """The lower triangular root ``(B, m, m)`` of the covariance of Gaussian readings."""
+        """The lower triangular root ``(B, m, m)`` of the covariance of Gaussian observations."""
         if not self.has_correlated_noise:
             return self.noise_scale().diag_embed()
-        size = self.program.readings.size
-        places = torch.arange(size, device=self.readings.device)
+        size = self.program.observations.size
+        places = torch.arange(size, device=self.observations.device)
         independent = places >= 0
-        root = self.readings.new_zeros(())
+        root = self.observations.new_zeros(())
         for site in self.program.observed:
             if site.law.kind == "correlated":
                 slot, width = site.slot, site.law.shape[-1]
@@ -202,8 +201,8 @@ class Step:
         return root + torch.where(independent, self.noise_scale(), 0.0).diag_embed()
 
     def log_likelihood(self, state: Tensor) -> Tensor:
-        """The log density ``(B,)`` of the present readings; NaN for invalid arguments."""
-        total = self.readings.new_zeros(self.num_series)
+        """The log density ``(B,)`` of the present observations; NaN for invalid arguments."""
+        total = self.observations.new_zeros(self.num_series)
         for site, arguments in self.sense(state):
             if site.law.kind == "factor":
                 density = site.law.build(arguments).log_factor
@@ -211,7 +210,7 @@ class Step:
                     density = torch.where(self.fixed[site.mask].squeeze(-1), density, 0.0)
                 total = total + self._total(site, density)
                 continue
-            value = site.slot.unpack(self.readings)
+            value = site.slot.unpack(self.observations)
             present = site.slot.arrange(self.present[..., site.slot.columns])
             if site.law.kind == "normal":
                 loc, scale = arguments[0], torch.where(present, arguments[1], 1.0)
@@ -226,21 +225,21 @@ class Step:
             total = total + summed
         return total
 
-    def reading_moments(self, state: Tensor) -> tuple[Tensor, Tensor]:
-        """The mean and variance ``(B, m)`` of the readings; NaN where a law states none."""
+    def observation_moments(self, state: Tensor) -> tuple[Tensor, Tensor]:
+        """The mean and variance ``(B, m)`` of the observations; NaN where a law states none."""
         means, variances = [], []
         for site, arguments in self.sense(state):
             fn = site.law.build(arguments)
             try:
                 mean, variance = fn.mean, fn.variance
             except NotImplementedError:
-                mean = variance = self.readings.new_full((), math.nan)
+                mean = variance = self.observations.new_full((), math.nan)
             means.append((site, mean))
             variances.append((site, variance))
-        return self._readings(means), self._readings(variances)
+        return self._observations(means), self._observations(variances)
 
-    def draw_readings(self, state: Tensor, noise: Tensor) -> Tensor:
-        """A draw ``(B, m)`` of all readings, from standard normal ``noise`` of that shape."""
+    def draw_observations(self, state: Tensor, noise: Tensor) -> Tensor:
+        """A draw ``(B, m)`` of all observations, from standard normal ``noise`` of that shape."""
         parts = []
         for site, arguments in self.sense(state):
             if site.law.kind == "exact":
@@ -250,7 +249,7 @@ class Step:
                 rank = len(draws.noise_shape(site.law.build(arguments)))
                 own = own.flatten(rank)[..., 0] if own.dim() > rank else own
                 parts.append((site, draws.draw(site.law, own, *arguments)))
-        return self._readings(parts)
+        return self._observations(parts)
 
     def each(self, function: Callable[..., Any], *ensembles: Tensor) -> Any:
         """Apply a function of ``(B, ...)`` tensors to every member of ``(B, N, ...)`` ones."""
@@ -299,6 +298,6 @@ class Step:
     def _pack(self, slot: Slot, value: Tensor) -> Tensor:
         return slot.pack(value, self.num_series)
 
-    def _readings(self, parts: list[tuple[Site, Tensor]], fill: float = 0.0) -> Tensor:
+    def _observations(self, parts: list[tuple[Site, Tensor]], fill: float = 0.0) -> Tensor:
         packed = [(site.slot.start, self._pack(site.slot, value)) for site, value in parts]
-        return join(packed, self.program.readings.size, self.readings, fill)
+        return join(packed, self.program.observations.size, self.observations, fill)

@@ -1,23 +1,21 @@
-"""One step cut out of the tape: its structure, apart from the tensors it closed over."""
+"""The structure of one step, apart from the tensors that it closed over."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from pyroda.errors import ModelError
-from pyroda.layout import Slot, kind_of
-from pyroda.model.graph import STRAY, UNKNOWN, GraphBuilder, Node, Op
+from pyroda.layout import Slot
 from pyroda.model.laws import Law
-from pyroda.model.sightings import Sighting
-from pyroda.model.tape import origin, stray_message
+from pyroda.tracing.graph import Op
 
 
 class Site(NamedTuple):
     """A random site; the integers index the graph.
 
-    ``slot`` places a latent site's noise in the noise vector, and a reading among the readings.
+    ``slot`` places a latent site's noise in the noise vector, and an observation among the
+    observations.
     """
 
     name: str
@@ -43,115 +41,5 @@ class Structure(NamedTuple):
     bound: tuple[int, ...]
 
 
-class Cut(NamedTuple):
-    structure: Structure
-    bound: list[Node]
-
-    @property
-    def slots(self) -> dict[str, Slot]:
-        return {slot.name: slot for slot, _ in self.structure.outputs}
-
-
-Cutter = Callable[[Sequence[Sighting], Mapping[Node, Slot], Mapping[str, Node], Sequence[Any]], Cut]
-
-
-def cut_step(
-    sightings: Sequence[Sighting],
-    inputs: Mapping[Node, Slot],
-    carried: Mapping[str, Node],
-    plates: Sequence[Any],
-) -> Cut:
-    """Cut one step out of the tape.
-
-    Args:
-        sightings: The sites of the step, in order.
-        inputs: The nodes that earlier steps hand over, and where they put them.
-        carried: The values to hand on, by name, besides the values of the sites.
-        plates: The plates whose dimensions count series, outermost first.
-    """
-    builder = GraphBuilder(inputs)
-    sites, outputs, noises = [], {}, set()
-    slots_of: dict[Node, Slot] = dict(inputs)
-    for sighting in sightings:
-        slot = _slot_of(sighting, plates)
-        if sighting.role != "observed":
-            outputs[sighting.name] = (slot, builder.add(sighting.value))
-            slots_of[sighting.value] = slot
-        if sighting.law is None:
-            continue
-        _check_scale(sighting, plates)
-        noise = None
-        if sighting.noise is not None:
-            noises.add(sighting.noise)
-            noise = builder.add(sighting.noise)
-            slot = Slot(slot.name, tuple(sighting.noise.value.shape), "real", slot.axes)
-        arguments = tuple([builder.add(node) for node in sighting.arguments])
-        mask = None if sighting.mask is None else builder.add(sighting.mask)
-        value = builder.add(sighting.value)
-        sites.append(Site(sighting.name, sighting.law, slot, arguments, value, noise, mask))
-    for name, node in carried.items():
-        if name not in outputs:
-            shape, twin = tuple(node.value.shape), slots_of.get(node)
-            axes = _guess_axes(shape, plates) if twin is None else twin.axes
-            outputs[name] = (Slot(name, shape, kind_of(node.value.dtype), axes), builder.add(node))
-    used, bound = [], []
-    for index, node in builder.leaves:
-        if node in inputs:
-            used.append((inputs[node], index))
-        elif node.taint & STRAY:
-            raise ModelError(stray_message(node.label))
-        elif not node.taint & UNKNOWN:
-            bound.append((index, node))
-        elif node not in noises:
-            raise ModelError(
-                f"The step uses a value of '{origin(node)}' from an earlier step that it was not "
-                "handed. Return everything that later steps need as part of the state, and "
-                "sample parameters before the scan."
-            )
-    structure = Structure(
-        tuple(builder.ops),
-        tuple(used),
-        tuple(outputs.values()),
-        tuple(sites),
-        tuple([index for index, _ in bound]),
-    )
-    return Cut(structure, [node for _, node in bound])
-
-
-def _slot_of(sighting: Sighting, plates: Sequence[Any]) -> Slot:
-    shape = sighting.shape
-    axes = tuple([len(shape) - sighting.event_dim + plate.dim for plate in plates])
-    if sighting.role == "deterministic" and not all(
-        0 <= axis < len(shape) and shape[axis] == plate.size
-        for axis, plate in zip(axes, plates, strict=True)
-    ):
-        axes = _guess_axes(shape, plates)
-    kind = "real" if sighting.role == "observed" else kind_of(sighting.value.value.dtype)
-    return Slot(sighting.name, shape, kind, axes)
-
-
-def _guess_axes(shape: tuple[int, ...], plates: Sequence[Any]) -> tuple[int, ...]:
-    """The series dimensions of a value that declares none: the first that fit."""
-    axes: list[int] = []
-    for plate in plates:
-        start = axes[-1] + 1 if axes else 0
-        if plate.size not in shape[start:]:
-            return ()
-        axes.append(shape.index(plate.size, start))
-    return tuple(axes)
-
-
 def subsampling_scale(plates: Sequence[Any]) -> float:
     return math.prod((plate.full_size or plate.size) / plate.size for plate in plates)
-
-
-def _check_scale(sighting: Sighting, plates: Sequence[Any]) -> None:
-    scale, expected = sighting.scale, subsampling_scale(plates)
-    if not isinstance(scale, float | int):
-        scale = float(scale) if scale.numel() == 1 else math.nan
-    if not math.isclose(scale, expected, rel_tol=1e-6):
-        raise ModelError(
-            f"Site '{sighting.name}' is scaled, by poutine.scale or by subsampling inside a step, "
-            "so the model is no longer a probability model. Subsample whole series with a plate "
-            "around the time loop, or put poutine.scale outside the engine."
-        )

@@ -10,13 +10,12 @@ from torch import Tensor
 from pyroda.devices import any_true
 from pyroda.model.draws import has_noise_map
 from pyroda.model.external import run_external
-from pyroda.model.graph import Graph, Op
 from pyroda.model.laws import Law
-from pyroda.model.lifting import FREE
-from pyroda.model.linearity import nonlinear_operation
-from pyroda.model.program import Program
+from pyroda.model.program import FREE, Program, is_hidden
 from pyroda.model.state_space import Segment, StateSpace
 from pyroda.model.structure import Site
+from pyroda.tracing.graph import Graph, Op
+from pyroda.tracing.linearity import nonlinear_operation
 
 Check = Callable[[StateSpace], str | None]
 
@@ -44,7 +43,7 @@ def gaussian_dynamics(program: Program) -> str | None:
 
 
 @_of_programs
-def gaussian_readings(program: Program) -> str | None:
+def gaussian_observations(program: Program) -> str | None:
     for site in program.observed:
         if not site.law.gaussian:
             title = "a pyro.factor" if site.law.kind == "factor" else site.law.title
@@ -74,7 +73,7 @@ def linear_dynamics(program: Program) -> str | None:
 
 
 @_of_programs
-def linear_readings(program: Program) -> str | None:
+def linear_observations(program: Program) -> str | None:
     sensed = [index for _, index in program.sensed]
     for site in program.observed:
         if operation := nonlinear_operation(program.graph, site.arguments[:1], sensed):
@@ -100,7 +99,7 @@ def _external_call(program: Program, outputs: list[int], stop: list[int]) -> str
 
 
 @_of_programs
-def differentiable_readings(program: Program) -> str | None:
+def differentiable_observations(program: Program) -> str | None:
     arguments = [index for site in program.observed for index in site.arguments]
     return _external_call(program, arguments, [index for _, index in program.sensed])
 
@@ -113,7 +112,7 @@ def differentiable(program: Program) -> str | None:
 
 @_of_programs
 def linear_in_noise(program: Program) -> str | None:
-    """Whether, given the previous state, the readings are linear in Gaussian noise."""
+    """Whether, given the previous state, the observations are linear in Gaussian noise."""
     drawn = {site.noise for site in program.sites}
     ops: list[Op] = []
     for index, op in enumerate(program.graph.ops):
@@ -160,8 +159,8 @@ def has_process_noise(space: StateSpace) -> bool:
     return False
 
 
-def independent_readings(space: StateSpace) -> str | None:
-    """Whether the noise of Gaussian readings is diagonal, however it was written."""
+def independent_observations(space: StateSpace) -> str | None:
+    """Whether the noise of Gaussian observations is diagonal, however it was written."""
     for segment in space.segments:
         for site in segment.program.observed:
             if site.law.kind == "correlated":
@@ -196,8 +195,8 @@ def _moves_a_mean(program: Program, name: str) -> bool:
     return not own.isdisjoint(seen)
 
 
-def noisy_readings(space: StateSpace) -> str | None:
-    """Whether readings have a density that particles can be weighted by."""
+def noisy_observations(space: StateSpace) -> str | None:
+    """Whether observations have a density that particles can be weighted by."""
     for segment in space.segments:
         for site in segment.program.observed:
             if site.law.kind == "exact":
@@ -245,3 +244,21 @@ def _extras_from(space: StateSpace, is_cause: Callable[[Law], bool]) -> frozense
             if whole or drawn.intersection(program.graph.ancestors([index])):
                 found.add(slot.name)
     return space.optional & found
+
+
+def swappable_parents(space: StateSpace) -> str | None:
+    """Whether what a step hands on follows from its own sites, so that it has a density."""
+    carried = {slot.name for segment in space.segments for slot, _ in segment.program.inputs}
+    for segment in space.segments[1:]:
+        program = segment.program
+        read, drawn = {index for _, index in program.inputs}, [s.value for s in program.latent]
+        for slot, index in program.outputs:
+            if slot.name in carried and read.intersection(program.graph.ancestors([index], drawn)):
+                return (
+                    f"the state '{slot.name}' is computed from the one before rather than drawn, "
+                    "so it has no transition density"
+                )
+        for site in program.latent:
+            if is_hidden(site.name):
+                return f"site '{site.name}' shares its name with a different state; rename it"
+    return None

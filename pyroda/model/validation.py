@@ -28,21 +28,21 @@ _COVARIANCE_ADVICE = (
 
 def validate(space: StateSpace) -> None:
     """Raise for anything that is wrong whatever the latent values are."""
-    if not has_values(space.readings):
+    if not has_values(space.observations):
         return
     with torch.no_grad():
-        if not math.isfinite(space.readings.sum()) and space.readings.isinf().any():
-            step, _, column = space.readings.isinf().nonzero()[0].tolist()
+        if not math.isfinite(space.observations.sum()) and space.observations.isinf().any():
+            step, _, column = space.observations.isinf().nonzero()[0].tolist()
             name = next(n for n, s in space.sensors.slots.items() if column < s.columns.stop)
             raise DataError(
-                f"The reading of site '{name}' is infinite at {space.where(step)}. "
-                "Use NaN to mark a missing reading."
+                f"The observation of site '{name}' is infinite at {space.where(step)}. "
+                "Use NaN to mark a missing observation."
             )
         for segment in space.segments:
             for site in segment.program.sites:
                 _check_arguments(space, segment, site)
                 if site.observed and site.law.kind == "other":
-                    _check_readings(space, segment, site)
+                    _check_observations(space, segment, site)
                 if not site.observed and site.mask is not None:
                     _check_latent_mask(space, segment, site)
 
@@ -75,7 +75,7 @@ def _check_arguments(space: StateSpace, segment: Segment, site: Site) -> None:
             continue
         invalid = ~valid.reshape(len(valid), -1).all(-1)
         if len(invalid) > 1 and site.observed and site.law.kind != "correlated":
-            # The scale of a missing reading is often missing too, and is never used.
+            # The scale of a missing observation is often missing too, and is never used.
             present = space.present[segment.index][..., site.slot.columns]
             if site.law.gaussian:
                 present = present & ~site.slot.pack(valid, space.num_series, lead=1)
@@ -85,9 +85,9 @@ def _check_arguments(space: StateSpace, segment: Segment, site: Site) -> None:
             raise InvalidValueError(f"At {space.where(step)}, the {complaint}.")
 
 
-def _check_readings(space: StateSpace, segment: Segment, site: Site) -> None:
+def _check_observations(space: StateSpace, segment: Segment, site: Site) -> None:
     law, slot = site.law, site.slot
-    values = slot.unpack(space.readings[segment.index])
+    values = slot.unpack(space.observations[segment.index])
     present = slot.arrange(space.present[segment.index][..., slot.columns])
     fn = law.build(_known_arguments(segment, site))
     if law.event_dim:
@@ -108,21 +108,21 @@ def _check_readings(space: StateSpace, segment: Segment, site: Site) -> None:
     if inside is not None and inside.shape == present.shape and (present & ~inside).any():
         place = tuple((present & ~inside).nonzero()[0].tolist())
         raise DataError(
-            f"The reading {values[place].tolist()} of site '{site.name}' at "
+            f"The observation {values[place].tolist()} of site '{site.name}' at "
             f"{space.where(segment.steps[place[0]])} is outside the support of {law.title}, "
             f"{support}. Correct it, or use NaN to mark it as missing."
         )
 
 
 def _check_latent_mask(space: StateSpace, segment: Segment, site: Site) -> None:
-    """A masked latent site is harmless only as padding, after a series' last reading."""
+    """A masked latent site is harmless only as padding, after a series' last observation."""
     assert site.mask is not None
     slot = Slot(site.name, site.law.shape, "real", site.slot.axes)
     masked = ~slot.pack(segment.rows(site.mask), space.num_series, lead=1).all(-1)
-    readings_to_come = space.present.any(-1).flip(0).cumsum(0).flip(0) > 0
-    if (masked & readings_to_come[segment.index]).any():
+    observations_to_come = space.present.any(-1).flip(0).cumsum(0).flip(0) > 0
+    if (masked & observations_to_come[segment.index]).any():
         raise ModelError(
-            f"The latent site '{site.name}' is masked while readings are still to come, which "
+            f"The latent site '{site.name}' is masked while observations are still to come, which "
             "leaves it without a prior. Mask only the observed sites."
         )
 
@@ -142,7 +142,7 @@ def blame_inputs(space: StateSpace, step_number: int, state: Tensor | None = Non
                 raise InvalidValueError(
                     f"At {where}, site '{name}' is computed from a NaN or infinite input or "
                     "parameter. NaN means missing only in an observed value: fill gaps in "
-                    "covariates, and in readings that feed back into the model."
+                    "covariates, and in observations that feed back into the model."
                 )
     if state is not None:
         _blame_state(step, state, where)

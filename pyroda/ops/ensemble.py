@@ -1,4 +1,4 @@
-"""Ensemble Kalman updates. Members are ``(..., N, n)`` and their readings ``(..., N, m)``.
+"""Ensemble Kalman updates. Members are ``(..., N, n)`` and their observations ``(..., N, m)``.
 
 An update works in ensemble space or in observation space, whichever is smaller, and never
 forms an ``n`` by ``n`` matrix. The small systems are solved in float64.
@@ -29,13 +29,13 @@ _LOG_TWO_PI = math.log(2 * math.pi)
 
 
 class Innovation(NamedTuple):
-    """An ensemble's forecast of the readings, against the readings. Missing ones are zeroed.
+    """An ensemble's forecast of the observations, against the data. Missing ones are zeroed.
 
     Attributes:
         anomalies: ``(..., N, m)``, divided by ``sqrt(N - 1)``.
-        residual: ``(..., m)``, the readings less their mean forecast.
+        residual: ``(..., m)``, the observations less their mean forecast.
         noise: Deviations ``(..., m)``, or a lower triangular root ``(..., m, m)``; one for
-            missing readings.
+            missing observations.
         present: ``(..., m)``.
     """
 
@@ -75,8 +75,10 @@ class Innovation(NamedTuple):
         return log_determinant(self.noise) if self.correlated else self.noise.log().sum(-1)
 
 
-def innovation(forecasts: Tensor, readings: Tensor, present: Tensor, noise: Tensor) -> Innovation:
-    """Compare the members' forecasts ``(..., N, m)`` with the readings ``(..., m)``."""
+def innovation(
+    forecasts: Tensor, observations: Tensor, present: Tensor, noise: Tensor
+) -> Innovation:
+    """Compare the members' forecasts ``(..., N, m)`` with the observations ``(..., m)``."""
 
     def of_some(forecasts: Tensor, present: Tensor) -> tuple[Tensor, Tensor]:
         forecasts = torch.where(present.unsqueeze(-2), forecasts, 0.0).double()
@@ -84,11 +86,13 @@ def innovation(forecasts: Tensor, readings: Tensor, present: Tensor, noise: Tens
         return mean, (forecasts - mean.unsqueeze(-2)) / math.sqrt(forecasts.shape[-2] - 1)
 
     mean, anomalies = by_columns(of_some, forecasts, present)
-    return Innovation(anomalies, readings - mean, present_noise(noise.double(), present), present)
+    return Innovation(
+        anomalies, observations - mean, present_noise(noise.double(), present), present
+    )
 
 
 def present_noise(noise: Tensor, present: Tensor) -> Tensor:
-    """Deviations or a root of the present readings' noise, with ones for the missing."""
+    """Deviations or a root of the present observations' noise, with ones for the missing."""
     if noise.dim() == present.dim():
         return torch.where(present, noise, 1.0)
     rows = torch.where(present.unsqueeze(-1), noise, 0.0)
@@ -128,7 +132,7 @@ class Gain:
             self._gram = self._white @ self._white.mT
             self._root = resolved_cholesky(self._gram + identity_like(self._gram))
             weights = torch.cholesky_solve(self._white @ residual.mT, self._root).mT
-            # A sum of squares: the usual difference cancels when the readings are precise.
+            # A sum of squares: the usual difference cancels when the observations are precise.
             misfit = residual - weights @ self._white
             self.distance = misfit.square().sum((-2, -1)) + weights.square().sum((-2, -1))
             log_scale = log_determinant(self._root) + innovation.log_noise_scale()
@@ -148,13 +152,13 @@ class Gain:
         return Update(solved, self._innovation.anomalies.mT)
 
     def symmetric(self) -> Update:
-        """The square-root update that moves the members least. Readings must have noise."""
+        """The square-root update that moves the members least. Observations must have noise."""
         innovation = self._innovation
         if self._ensemble_space:
             change = inverse_root(self._gram) - identity_like(self._gram)
         else:
             # Dividing by the innovation's root, not the noise's, keeps every factor below one,
-            # so that a very precise reading does not drown the others in round-off.
+            # so that a very precise observation does not drown the others in round-off.
             share, white = (
                 torch.linalg.solve_triangular(self._root, part, upper=False)
                 for part in (innovation.noise_root(), innovation.anomalies.mT)
@@ -165,7 +169,7 @@ class Gain:
         return self._with_mean(change)
 
     def triangular(self) -> Update:
-        """The square-root update of taking the readings one by one. Needs observation space."""
+        """The square-root update of taking the observations one by one. Needs observation space."""
         innovation = self._innovation
         serial = torch.linalg.solve_triangular(
             self._root + innovation.noise_root(), innovation.anomalies.mT, upper=False
@@ -178,7 +182,7 @@ class Gain:
 
 
 def serial_update(innovation: Innovation) -> tuple[Update, Tensor]:
-    """The update and log likelihood of taking the readings one by one, in blocks if many."""
+    """The update and log likelihood of taking the observations one by one, in blocks if many."""
     count, size = innovation.anomalies.shape[-2:]
     if size <= max(count, _SERIAL_BLOCK) or innovation.correlated:
         gain = Gain(innovation, ensemble_space=False)
@@ -204,7 +208,7 @@ def finite_size_inflation(innovation: Innovation, ensemble_space: bool) -> tuple
     """The prior inflation ``(..., 1, 1)`` of Bocquet's EnKF-N, and the log likelihood without it.
 
     It minimises the dual cost by fixed-point iteration. The hyperprior is relaxed towards no
-    inflation as the readings lose their information (Bocquet, Raanes and Hannart 2015).
+    inflation as the observations lose their information (Bocquet, Raanes and Hannart 2015).
     """
     count = innovation.anomalies.shape[-2]
     residual, gain = innovation.residual.unsqueeze(-2), Gain(innovation, ensemble_space)
@@ -222,7 +226,7 @@ def finite_size_inflation(innovation: Innovation, ensemble_space: bool) -> tuple
 
 
 def perturbed_residuals(innovation: Innovation, white: Tensor) -> Tensor:
-    """Each member's residual ``(..., N, m)`` against its own noisy copy of the readings.
+    """Each member's residual ``(..., N, m)`` against its own noisy copy of the observations.
 
     The perturbations are centred, so the mean moves exactly by the ensemble's gain.
     """

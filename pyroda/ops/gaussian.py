@@ -1,6 +1,6 @@
 """The square-root update of a Gaussian belief, and the unscented transform.
 
-Shapes: ``B`` series, ``n`` states, ``m`` readings, ``w`` columns of a root.
+Shapes: ``B`` series, ``n`` states, ``m`` observations, ``w`` columns of a root.
 """
 
 from __future__ import annotations
@@ -19,35 +19,35 @@ _ROUND_OFF = 2.0**-46
 
 
 class Forecast(NamedTuple):
-    """The state and the noise-free readings, jointly Gaussian: their roots share columns."""
+    """The state and the noise-free observations, jointly Gaussian: their roots share columns."""
 
     mean: Tensor  #: ``(B, n)``
     root: Tensor  #: ``(B, n, w)``
-    reading_mean: Tensor  #: ``(B, m)``
-    reading_root: Tensor  #: ``(B, m, w)``
+    observation_mean: Tensor  #: ``(B, m)``
+    observation_root: Tensor  #: ``(B, m, w)``
 
 
 def update(
-    forecast: Forecast, readings: Tensor, present: Tensor, noise: Tensor
+    forecast: Forecast, observations: Tensor, present: Tensor, noise: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The mean ``(B, n)``, triangular root ``(B, n, n)`` and log likelihood ``(B,)``.
 
     ``noise`` is deviations ``(B, m)`` or a root ``(B, m, m)``. The log likelihood is NaN if a
-    reading is, to round-off, known beforehand.
+    observation is, to round-off, known beforehand.
     """
-    size, kept = readings.shape[-1], present.unsqueeze(-1)
+    size, kept = observations.shape[-1], present.unsqueeze(-1)
     if noise.dim() == present.dim():
         noise = torch.where(present, noise, 1.0).diag_embed()
     else:
         noise = torch.cat([torch.where(kept, noise, 0.0), (~present).to(noise).diag_embed()], -1)
-    top = torch.cat([torch.where(kept, forecast.reading_root, 0.0), noise], -1)
+    top = torch.cat([torch.where(kept, forecast.observation_root, 0.0), noise], -1)
     bottom = torch.nn.functional.pad(forecast.root, (0, noise.shape[-1]))
     joint = triangular_root(torch.cat([top, bottom], -2))
     spread = joint[..., :size, :size]
-    residual = torch.where(present, readings - forecast.reading_mean, 0.0)
+    residual = torch.where(present, observations - forecast.observation_mean, 0.0)
     white = torch.linalg.solve_triangular(spread, residual.unsqueeze(-1), upper=False)
     deviations = spread.diagonal(dim1=-2, dim2=-1)
-    floor = _ROUND_OFF * (top.abs().amax(-1) + readings.abs() * (noise.abs().amax(-1) == 0))
+    floor = _ROUND_OFF * (top.abs().amax(-1) + observations.abs() * (noise.abs().amax(-1) == 0))
     deviations = torch.where(deviations > floor, deviations, math.nan)
     terms = 0.5 * white.squeeze(-1).square() + deviations.log() + _LOG_ROOT_TWO_PI
     mean = forecast.mean + (joint[..., size:, :size] @ white).squeeze(-1)

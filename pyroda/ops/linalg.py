@@ -13,8 +13,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from pyroda.accel.tracing import host_call
 from pyroda.devices import any_true
+from pyroda.ops.host import host_call
 
 #: The least share of a variance that conditioning can leave and still be told from zero.
 LEAST_PIVOT = 2.0**-44

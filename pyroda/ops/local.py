@@ -1,6 +1,6 @@
 """Localised ensemble updates. ``index`` and ``taper`` ``(P, K)`` list each point's neighbours.
 
-Shapes: ``B`` series, ``N`` members, ``n`` states, ``m`` readings.
+Shapes: ``B`` series, ``N`` members, ``n`` states, ``m`` observations.
 """
 
 from __future__ import annotations
@@ -12,7 +12,7 @@ from torch import Tensor
 
 from pyroda.ops import ensemble
 from pyroda.ops.ensemble import Gain, Innovation, centered
-from pyroda.ops.kalman import square
+from pyroda.ops.kalman.system import square
 from pyroda.ops.linalg import (
     LEAST_PIVOT,
     cholesky,
@@ -33,7 +33,7 @@ def chunk_size(count: int, width: int) -> int:
 def transform_locally(
     members: Tensor, innovation: Innovation, index: Tensor, taper: Tensor, adaptive: bool
 ) -> Tensor:
-    """One ETKF analysis for each component, with each reading's precision times its taper."""
+    """One ETKF analysis for each component, with each observation's precision times its taper."""
     count, parts = members.shape[-2], []
     size, ensemble_space = chunk_size(count, index.shape[-1]), index.shape[-1] > count
     for own, near, weights in zip(
@@ -62,19 +62,24 @@ def _near(innovation: Innovation, index: Tensor, taper: Tensor) -> Innovation:
 
 
 def adjust_serially(
-    joint: Tensor, readings: Tensor, noise: Tensor, present: Tensor, index: Tensor, taper: Tensor
+    joint: Tensor,
+    observations: Tensor,
+    noise: Tensor,
+    present: Tensor,
+    index: Tensor,
+    taper: Tensor,
 ) -> tuple[Tensor, Tensor]:
-    """The EAKF: each reading in turn adjusts the rows near it.
+    """The EAKF: each observation in turn adjusts the rows near it.
 
-    ``joint`` ``(B, n + m, N)`` holds the states and then the forecasts of the readings. Returns
+    ``joint`` ``(B, n + m, N)`` holds the states and then the forecasts of the observations. Returns
     it updated, and the log likelihood ``(B,)``.
     """
-    joint, count, first = joint.clone(), joint.shape[-1], joint.shape[1] - readings.shape[-1]
+    joint, count, first = joint.clone(), joint.shape[-1], joint.shape[1] - observations.shape[-1]
     log_likelihood, floors = joint.new_zeros(len(joint)), least_variances(joint[:, first:])
     for number, (near, weights) in enumerate(zip(index.long(), taper, strict=True)):
         forecast, deviation = joint[:, first + number].clone(), noise[:, number, None]
         mean = forecast.mean(-1, keepdim=True)
-        anomalies, residual = forecast - mean, readings[:, number, None] - mean
+        anomalies, residual = forecast - mean, observations[:, number, None] - mean
         total = anomalies.square().sum(-1, keepdim=True) / (count - 1) + deviation.square()
         total = torch.where(total > floors[:, number, None], total, math.nan)
         shift = residual / total - anomalies / (total + deviation * total.sqrt())
@@ -88,7 +93,7 @@ def adjust_serially(
 
 
 def least_variances(forecasts: Tensor) -> Tensor:
-    """Below these ``(B, m)``, what earlier readings leave of ``(B, m, N)`` is round-off."""
+    """Below these ``(B, m)``, what earlier observations leave of ``(B, m, N)`` is round-off."""
     return LEAST_PIVOT**2 * forecasts.detach().square().mean(-1)
 
 
@@ -106,7 +111,7 @@ def dense_schur_solve(
 def sparse_schur_solve(
     innovation: Innovation, residuals: Tensor, index: Tensor, taper: Tensor
 ) -> Tensor:
-    """The same rows by conjugate gradients, for too many readings to factor their covariance."""
+    """The same rows by conjugate gradients, for too many observations for a dense factor."""
     anomalies, noise = innovation.anomalies, innovation.noise
     covariances = tapered_covariances(anomalies, anomalies, index, taper)
     variances = (noise.square().sum(-1) if innovation.correlated else noise.square()).unsqueeze(-2)

@@ -1,7 +1,7 @@
 """The 3D-Var analysis, solved in observation space so that nothing inverts the background.
 
 The state is written ``background + B v``, whose background cost is ``v' B v``.
-Shapes: ``B`` series, ``n`` states, ``m`` readings.
+Shapes: ``B`` series, ``n`` states, ``m`` observations.
 """
 
 from __future__ import annotations
@@ -14,7 +14,7 @@ from torch import Tensor
 
 from pyroda.devices import any_true
 from pyroda.ops.ensemble import present_noise
-from pyroda.ops.kalman import apply, square
+from pyroda.ops.kalman.system import apply, square
 from pyroda.ops.linalg import cholesky, conjugate_gradient, jacobian, resolved_cholesky
 
 Operator = Callable[[Tensor], Tensor]
@@ -25,19 +25,19 @@ class Problem(NamedTuple):
     background: Tensor  #: ``(B, n)``
     multiply: Operator  #: rows ``(..., n)`` times the background covariance
     predict: Operator  #: ``(B, n)`` to ``(B, m)``
-    readings: Tensor  #: ``(B, m)``, zero where missing
+    observations: Tensor  #: ``(B, m)``, zero where missing
     present: Tensor  #: ``(B, m)``
     noise: Tensor  #: deviations ``(B, m)`` or a root ``(B, m, m)``
 
 
 class Analysis(NamedTuple):
     mean: Tensor  #: ``(B, n)``
-    reading_variance: Tensor  #: ``(B, m)``, of the forecast; zero where it is not known
+    observation_variance: Tensor  #: ``(B, m)``, of the forecast; zero where it is not known
     converged: Tensor  #: ``(B,)``
 
 
 def analyse(problem: Problem, *, linear: bool, dense: bool) -> Analysis:
-    """Minimise the cost by Gauss-Newton steps, of which linear readings need one."""
+    """Minimise the cost by Gauss-Newton steps, of which linear observations need one."""
 
     def predict(state: Tensor) -> Tensor:
         return torch.where(problem.present, original(state), 0.0)
@@ -66,7 +66,7 @@ def analyse(problem: Problem, *, linear: bool, dense: bool) -> Analysis:
 
 def _cost(problem: Problem, dual: Tensor) -> Tensor:
     increment = problem.multiply(dual)
-    residual = problem.readings - problem.predict(problem.background + increment)
+    residual = problem.observations - problem.predict(problem.background + increment)
     if problem.noise.dim() == residual.dim():
         white = residual / problem.noise
     else:
@@ -90,10 +90,10 @@ def _line_search(problem: Problem, dual: Tensor, direction: Tensor, cost: Tensor
 
 
 def _solve_dense(problem: Problem, state: Tensor) -> tuple[Tensor, Tensor]:
-    """``v`` for the readings linearised at ``state``, and their forecast variance."""
+    """``v`` for the observations linearised at ``state``, and their forecast variance."""
     expected, sensors = jacobian(problem.predict, state)
     sensors = torch.where(problem.present.unsqueeze(-1), sensors, 0.0)  # may be undefined there
-    residual = problem.readings - expected + apply(sensors, state - problem.background)
+    residual = problem.observations - expected + apply(sensors, state - problem.background)
     noise = problem.noise
     noise = square(noise) if noise.dim() > residual.dim() else noise.square().diag_embed()
     covariance = problem.multiply(sensors) @ sensors.mT + noise
@@ -103,7 +103,7 @@ def _solve_dense(problem: Problem, state: Tensor) -> tuple[Tensor, Tensor]:
 
 def _solve_by_iteration(problem: Problem, state: Tensor) -> tuple[Tensor, Tensor]:
     expected, forward, backward = _linearize(problem.predict, state)
-    residual = problem.readings - expected + forward(state - problem.background)
+    residual = problem.observations - expected + forward(state - problem.background)
     noise, correlated = problem.noise, problem.noise.dim() > residual.dim()
     variances = noise.square().sum(-1) if correlated else noise.square()
 
@@ -145,7 +145,9 @@ def least_change(sensors: Tensor, residual: Tensor, weighed: Tensor) -> Tensor:
     return increment
 
 
-def least_change_by_iteration(predict: Operator, state: Tensor, readings: Tensor) -> Tensor:
+def least_change_by_iteration(predict: Operator, state: Tensor, observations: Tensor) -> Tensor:
     """The same for a linear function that is too large to be a matrix."""
     expected, forward, backward = _linearize(predict, state)
-    return conjugate_gradient(lambda rows: backward(forward(rows)), backward(readings - expected))
+    return conjugate_gradient(
+        lambda rows: backward(forward(rows)), backward(observations - expected)
+    )

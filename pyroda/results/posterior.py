@@ -33,7 +33,7 @@ class Outline:
         states, sensors: Each site's slot, and the elements ``(S, size)`` it fills, unless all.
         initial: The slots of step 0.
         first_row: The step that row 0 belongs to.
-        readings, present: The data, ``(S, B, m)``.
+        observations, present: The data, ``(S, B, m)``.
         notes: Why a site of the model is not among the results.
         labels: The times and coordinates that the data came with.
     """
@@ -43,7 +43,7 @@ class Outline:
     initial: dict[str, Slot]
     first_row: int
     series_shape: tuple[int, ...]
-    readings: Tensor
+    observations: Tensor
     present: Tensor
     notes: dict[str, str] = field(default_factory=dict)
     labels: Labels = field(default_factory=Labels)
@@ -95,8 +95,8 @@ class Posterior(Marginals):
         self._rows = slice(outline.first_row, None)
         marginals = self._by_site(findings.states, outline.states)
         if findings.is_forecast and findings.forecasts is not None:
-            readings = self._by_site(findings.forecasts, outline.sensors)
-            marginals |= {name: own for name, own in readings.items() if name not in marginals}
+            observations = self._by_site(findings.forecasts, outline.sensors)
+            marginals |= {name: own for name, own in observations.items() if name not in marginals}
         super().__init__(marginals, outline.notes)
 
     __eq__ = object.__eq__
@@ -137,7 +137,7 @@ class Posterior(Marginals):
 
     @property
     def log_likelihoods(self) -> Tensor:
-        """The log density of each row's readings given the earlier ones, ``(time, *series)``."""
+        """The log density of each row's observations given earlier ones, ``(time, *series)``."""
         return self._by_series()[self._rows]
 
     @property
@@ -164,13 +164,13 @@ class Posterior(Marginals):
         """The states and the observed sites over the next ``steps`` steps.
 
         If the model has inputs that vary in time, pass its arguments for those steps, with None
-        for the readings: ``forecast(12, None, future_inputs)``.
+        for the observations: ``forecast(12, None, future_inputs)``.
         """
         steps = check_count("steps", steps)
         if self._findings.future is None:
             raise UnavailableError(
                 f"This result of {self.engine} lacks the model or the last state that a forecast "
-                "needs. Give engine.run or engine.resume readings that end in rows of NaN."
+                "needs. Give engine.run or engine.resume observations that end in rows of NaN."
             )
         found = self._findings.future(steps, args, kwargs)
         findings = replace(found._findings, is_forecast=True, parameters=self.parameters)
@@ -194,7 +194,7 @@ class Posterior(Marginals):
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write a file for ``pyroda.load``. An existing one is replaced whole, or not at all."""
-        from pyroda.storage.files import save
+        from pyroda.results.storage.files import save
 
         save(self, path)
 

@@ -4,11 +4,9 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import cached_property
 from statistics import NormalDist
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -137,16 +135,3 @@ class DeferredTrack(Track):
 
     def quantile(self, level: float, columns: slice) -> Tensor:
         return self._track.quantile(level, columns)
-
-
-@dataclass
-class MemberPaths:
-    """Joint draws from a track whose members are whole paths; they repeat once all are used."""
-
-    track: Track
-
-    def __call__(self, count: int, seed: int) -> Tensor:
-        sample = self.track.members()
-        assert sample is not None
-        order = np.random.default_rng(seed).permutation(sample[0].shape[2])
-        return sample[0].movedim(2, 0)[torch.from_numpy(np.resize(order, count))]

@@ -40,8 +40,8 @@ def cast(values: dict[str, Tensor], like: Tensor) -> dict[str, Tensor]:
     return {name: value.to(like) for name, value in values.items()}
 
 
-def check_readings(y: Any, count: int) -> Tensor:
-    """Floating readings of shape ``(time, count)``, or ``(time,)`` from one sensor."""
+def check_observations(y: Any, count: int) -> Tensor:
+    """Floating observations of shape ``(time, count)``, or ``(time,)`` from one sensor."""
     if not isinstance(y, Tensor):
         raise DataError(f"y must be a tensor, not {type(y).__name__}. Use torch.as_tensor.")
     if y.is_complex():

@@ -13,8 +13,8 @@ import torch
 from torch import Tensor
 
 from pyroda.errors import InvalidValueError, ModelError
-from pyroda.model.scan import scan
-from pyroda.systems._arguments import Array, Shape, as_tensor, check_readings
+from pyroda.frontend.scan import scan
+from pyroda.systems._arguments import Array, Shape, as_tensor, check_observations
 from pyroda.systems._roots import covariance_root, square_root
 
 Indices = Sequence[int] | slice | Tensor
@@ -107,29 +107,29 @@ class Setting:
                 "without noise, pass a vector of variances with zeros in it."
             )
 
-    def readings(self, y: Tensor) -> Tensor:
-        return check_readings(y, self.count)
+    def observations(self, y: Tensor) -> Tensor:
+        return check_observations(y, self.count)
 
     def run(self, move: Callable[..., Tensor], y: Tensor, *inputs: Tensor) -> Any:
-        """Scan over checked readings. ``move(x, *row)`` draws the next site "x".
+        """Scan over checked observations. ``move(x, *row)`` draws the next site "x".
 
-        Without further inputs the row is the bare reading, which is what a guide expects.
+        Without further inputs the row is the bare observation, which is what a guide expects.
         """
         mean, start, error = self.mean.to(y), self.start.to(y), self.error.to(y)
         indices = None if self.indices is None else self.indices.to(y.device)
         matrix = None if self.matrix is None else self.matrix.to(y)
-        reading_shape = y.shape[1:]
+        observation_shape = y.shape[1:]
 
         def step(x: Tensor, row: Any) -> Tensor:
-            reading, *rest = row if inputs else (row,)
+            observation, *rest = row if inputs else (row,)
             x = seen = move(x, *rest)
             if matrix is not None:
                 seen = matrix @ x.reshape(-1)
             elif indices is not None:
                 seen = x.reshape(-1)[indices]
-            if seen.shape != reading_shape:
-                seen = seen.reshape(reading_shape)
-            pyro.sample("y", error.around(seen), obs=reading)
+            if seen.shape != observation_shape:
+                seen = seen.reshape(observation_shape)
+            pyro.sample("y", error.around(seen), obs=observation)
             return x
 
         return scan(step, lambda: start.draw_state(mean), (y, *inputs) if inputs else y)

@@ -82,12 +82,12 @@ def lorenz96(
         size: At least 4.
         forcing: A number or ``(size,)``.
         time_step: The length of one Runge-Kutta step, unless the model is given ``intervals``.
-        steps_per_observation: How many steps lie between readings, with ``intervals`` too.
+        steps_per_observation: How many steps lie between observations, with ``intervals`` too.
         process_covariance_rate: The covariance per unit time of noise that is added once
-            before each reading.
-        observed: The components that are read; all of them by default.
+            before each observation.
+        observed: The components that are observed; all of them by default.
         observation_matrix: ``(sensors, size)``, in place of ``observed``.
-        observation_covariance: The covariance of the errors of the readings.
+        observation_covariance: The covariance of the errors of the observations.
         initial_mean, initial_covariance: The start. The default mean is ``(1, 0, 0, ...)``.
     """
     shape = (check_count("size", size, 4),)
@@ -113,7 +113,7 @@ def _flow(
     process = Noise.of("process_covariance_rate", covariance_rate, tuple(setting.mean.shape))
 
     def model(y: Tensor, intervals: Tensor | None = None) -> Any:
-        y = setting.readings(y)
+        y = setting.observations(y)
         field, noise = partial(tendency, **cast(parameters, y)), process.to(y)
         inputs = [] if intervals is None else [check_intervals(intervals, y)]
         if inputs and not inputs[0].all():

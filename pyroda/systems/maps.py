@@ -29,10 +29,10 @@ def linear(
         transition: A number, which makes the state a scalar, or ``(n, n)``.
         offset: A number or ``(n,)``.
         process_covariance: The covariance of the noise. It may be singular.
-        observed: The components that are read; all of them by default.
+        observed: The components that are observed; all of them by default.
         observation_matrix: ``(sensors, n)``, in place of ``observed``.
-        observation_covariance: The covariance of the errors of the readings.
-        initial_mean, initial_covariance: The state one step before the first reading.
+        observation_covariance: The covariance of the errors of the observations.
+        initial_mean, initial_covariance: The state one step before the first observation.
     """
     matrix = as_tensor("transition", transition)
     shape = tuple(matrix.shape[:1])
@@ -65,7 +65,7 @@ def vector_autoregression(
     initial_mean: Array = 0.0,
     initial_covariance: Array = 400.0,
 ) -> Model:
-    """Three variables in a chain: noise enters the last, and the first is read. See ``linear``."""
+    """Three variables in a chain: noise enters the last; the first is observed. See ``linear``."""
     return linear(
         transition,
         process_covariance=process_covariance,
@@ -113,7 +113,7 @@ def _iterate(
     process = Noise.of("process_covariance", covariance, tuple(setting.mean.shape))
 
     def model(y: Tensor) -> Any:
-        y = setting.readings(y)
+        y = setting.observations(y)
         values, noise = cast(parameters, y), process.to(y)
         return setting.run(lambda x: noise.draw_state(rule(x, **values)), y)
 

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from pyroda.errors import DataError
-from pyroda.model.scan import scan
+from pyroda.frontend.scan import scan
 from pyroda.options import check_count, check_number
 from pyroda.systems._arguments import (
     Array,
@@ -20,7 +20,7 @@ from pyroda.systems._arguments import (
     as_tensor,
     cast,
     check_intervals,
-    check_readings,
+    check_observations,
     scalars,
 )
 from pyroda.systems._sites import Indices, Noise, Setting, standard_normal
@@ -48,7 +48,7 @@ def complex_ou(
              + diffusion dW
 
     All noise is circular: a variance is ``E|noise|²``, half of it in each part. The model takes
-    complex readings ``(time,)`` of ``observation_factor · x``, or their parts ``(time, 2)``.
+    complex observations ``(time,)`` of ``observation_factor · x``, or their parts ``(time, 2)``.
     The site "y" holds the parts.
     """
     time_step = check_number("time_step", time_step, above=True)
@@ -99,9 +99,9 @@ def complex_ou(
             return pyro.deterministic("x", mean)
 
         def step(x: Tensor, row: tuple[Tensor, ...]) -> Tensor:
-            reading, transition, offset, scale = row
+            observation, transition, offset, scale = row
             x = draw(transition * x + offset, scale)
-            pyro.sample("y", noise.around(torch.view_as_real(factor * x)), obs=reading)
+            pyro.sample("y", noise.around(torch.view_as_real(factor * x)), obs=observation)
             return x
 
         return scan(step, lambda: draw(mean, initial_scale), (y, *inputs))
@@ -113,10 +113,10 @@ def _parts(y: Tensor) -> Tensor:
     if not (isinstance(y, Tensor) and y.is_complex()):
         if isinstance(y, Tensor) and y.dim() == 1:
             raise DataError("y must be complex, or hold both parts in shape (time, 2).")
-        return check_readings(y, 2)
+        return check_observations(y, 2)
     if y.dim() != 1:
         raise DataError(f"A complex y must have shape (time,), not {tuple(y.shape)}.")
-    # Assigning NaN to a complex entry leaves an imaginary part of zero, which is no reading.
+    # Assigning NaN to a complex entry leaves an imaginary part of zero, which is no observation.
     return torch.stack([y.real, y.imag], -1).masked_fill(y.isnan().unsqueeze(-1), math.nan)
 
 
@@ -152,7 +152,8 @@ def dyad(
         du = ((coupling v − damping[0]) u + forcing) dt + diffusion[0] dW₀
         dv = (−damping[1] v − coupling u²) dt + diffusion[1] dW₁
 
-    Only ``u`` is read by default. The steps are Euler-Maruyama; see ``lorenz96`` for the options.
+    Only ``u`` is observed by default. The steps are Euler-Maruyama; see ``lorenz96`` for the
+    options.
     """
     substeps = check_count("steps_per_observation", steps_per_observation)
     interval = check_number("time_step", time_step, above=True) * substeps
@@ -166,7 +167,7 @@ def dyad(
     )
 
     def model(y: Tensor, intervals: Tensor | None = None) -> Any:
-        y = setting.readings(y)
+        y = setting.observations(y)
         field, scale = partial(dyad_tendency, **cast(parameters, y)), amplitude.to(y)
 
         def move(x: Tensor, dt: Scalar = interval) -> Tensor:

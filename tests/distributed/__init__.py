@@ -1,1 +1,1 @@
-"""Programs that ``tests/test_distributed.py`` runs on several ranks."""
+"""Programs that ``test_distributed.py`` runs on several ranks."""

@@ -22,7 +22,7 @@ NEAR = pyroda.Localization(2.0, RING, RING, period=SIZE)
 EVERYTHING = {"inflation": 1.05, "additive_inflation": 0.1, "relaxation": 0.3, "rotate": True}
 
 
-def readings(*shape, dtype=torch.float64):
+def observations(*shape, dtype=torch.float64):
     """A fifth are missing, and all of row 1."""
     generator = torch.Generator().manual_seed(0)
     y = torch.randn(shape, generator=generator, dtype=dtype)
@@ -89,7 +89,7 @@ def compare(engine, model, y, device):
 
 
 def case(kind, model=field, y=None, members=7, **options):
-    y = readings(4, SIZE) if y is None else y
+    y = observations(4, SIZE) if y is None else y
     compiled = options.pop("compile", False)
     return partial(compare, kind(members, seed=3, compile=compiled, **options), model, y)
 
@@ -101,14 +101,14 @@ def on_ring(kind, sensors, noise, half_width=None):
 
 
 def moving():
-    y = readings(4, SIZE)
+    y = observations(4, SIZE)
     places = (RING + 5.3 * torch.arange(4.0)[:, None]).masked_fill(y.isnan(), torch.nan)
     return case(LETKF, y=y, localization=pyroda.Localization(1.5, RING, places, period=SIZE))
 
 
 def noise_in_pieces(device):
     with mock.patch.object(randomness, "_PIECE", 50):
-        case(EnKF, plated, readings(4, 2, SIZE), **EVERYTHING)(device)
+        case(EnKF, plated, observations(4, 2, SIZE), **EVERYTHING)(device)
 
 
 class Largest(TorchDispatchMode):
@@ -125,7 +125,7 @@ class Largest(TorchDispatchMode):
 
 def no_rank_holds_the_ensemble(device):
     size, members = 3000, 24
-    ring, y = torch.arange(size), readings(2, size).to(device)
+    ring, y = torch.arange(size), observations(2, size).to(device)
     near = pyroda.Localization(1.0, ring, ring, period=size)
     engine, alone, shared = LETKF(members, localization=near, seed=0), Largest(), Largest()
     small_chunks = mock.patch("pyroda.ops.local._CHUNK_NUMBERS", 2**14)
@@ -139,7 +139,7 @@ def no_rank_holds_the_ensemble(device):
 
 
 def without_a_seed_follows_rank_zero(device):
-    y = readings(3, SIZE).to(device)
+    y = observations(3, SIZE).to(device)
     pyro.set_rng_seed(0)
     expected = ETKF(7).run(field, y)
     pyro.set_rng_seed(get_rank())
@@ -147,7 +147,7 @@ def without_a_seed_follows_rank_zero(device):
 
 
 def differences_are_named(device):
-    y, odd = readings(3, SIZE).to(device), int(get_rank() == 1)
+    y, odd = observations(3, SIZE).to(device), int(get_rank() == 1)
     near = pyroda.Localization(2.0 + odd, RING, RING)
     for name, engine, arguments in [
         ("seed", ETKF(7, seed=odd), (y,)),
@@ -166,7 +166,7 @@ def differences_are_named(device):
 
 
 def bad_data_on_one_rank_raises_on_all(device):
-    y = readings(3, SIZE).to(device)
+    y = observations(3, SIZE).to(device)
     y[2, 0] = torch.inf if get_rank() == 1 else 0.0
     with pytest.raises(pyroda.DataError, match="infinite at step 2"):
         Sharded(ETKF(7)).run(field, y)
@@ -174,7 +174,7 @@ def bad_data_on_one_rank_raises_on_all(device):
 
 def divergence_raises_on_all(device):
     # Large enough that the driver stops early, and with unequal shares of the members.
-    y, errors = readings(12, 10_000).to(device), []
+    y, errors = observations(12, 10_000).to(device), []
     engine = ETKF(7, seed=0, compile=False)
     y[:] = torch.nan
     for each in (engine, Sharded(engine)):
@@ -186,7 +186,7 @@ def divergence_raises_on_all(device):
 
 
 def refuses_what_it_lacks(device):
-    y, engine = readings(3, SIZE).to(device), Sharded(ETKF(7))
+    y, engine = observations(3, SIZE).to(device), Sharded(ETKF(7))
     drift = y.new_zeros(()).requires_grad_()
     with pytest.raises(pyroda.ModelError, match="no gradients"):
         engine.run(field, y, drift)
@@ -212,39 +212,39 @@ CHECKS = {
     "letkf": case(LETKF, localization=NEAR),
     "letkf with every inflation": case(LETKF, localization=NEAR, **EVERYTHING),
     "letkf adaptive": case(LETKF, localization=NEAR, inflation="adaptive"),
-    "letkf plate": case(LETKF, plated, readings(4, 3, SIZE), localization=NEAR, **EVERYTHING),
+    "letkf plate": case(LETKF, plated, observations(4, 3, SIZE), localization=NEAR, **EVERYTHING),
     "letkf augmented": case(LETKF, unknown_drift, localization=NEAR, augment=True, **EVERYTHING),
     "letkf moving": moving(),
-    "letkf float32": case(LETKF, y=readings(4, SIZE, dtype=torch.float32), localization=NEAR),
+    "letkf float32": case(LETKF, y=observations(4, SIZE, dtype=torch.float32), localization=NEAR),
     "letkf plain loop": case(LETKF, plain_loop, localization=NEAR),
     "letkf two grids": case(
-        LETKF, two_grids, readings(3, 4, 5), localization=pyroda.Localization(1.0, GRID, GRID)
+        LETKF, two_grids, observations(3, 4, 5), localization=pyroda.Localization(1.0, GRID, GRID)
     ),
     "letkf kernel": case(
         LETKF,
-        y=readings(3, 700),
+        y=observations(3, 700),
         localization=pyroda.Localization(2.0, WIDE, WIDE),
         compile="auto",
     ),
-    "letkf readings out of reach": case(
+    "letkf observations out of reach": case(
         LETKF, localization=pyroda.Localization(1.0, RING, RING + 17)
     ),
     "letkf one variable": case(
-        LETKF, y=readings(4, 1), localization=pyroda.Localization(1.0, [0], [0])
+        LETKF, y=observations(4, 1), localization=pyroda.Localization(1.0, [0], [0])
     ),
-    "letkf few readings": on_ring(LETKF, 3, "independent", 2.0),
+    "letkf few observations": on_ring(LETKF, 3, "independent", 2.0),
     "letkf correlated": on_ring(LETKF, 12, "correlated", 2.0),
     "letkf unlocalised": case(LETKF),
     "etkf with every inflation": case(ETKF, **EVERYTHING),
     "etkf lorenz": case(ETKF, pyroda.systems.lorenz96(SIZE, process_covariance_rate=1.0)),
     "etkf no noise": case(ETKF, pyroda.systems.lorenz96(SIZE)),
     "etkf adaptive": case(ETKF, inflation="adaptive"),
-    "etkf one variable": case(ETKF, y=readings(4, 1)),
-    "etkf exact reading": on_ring(ETKF, 12, "exact"),
+    "etkf one variable": case(ETKF, y=observations(4, 1)),
+    "etkf exact observation": on_ring(ETKF, 12, "exact"),
     "enkf with every inflation": case(EnKF, **EVERYTHING),
     "enkf adaptive and augmented": case(EnKF, unknown_drift, inflation="adaptive", augment=True),
     "enkf plain loop": case(EnKF, plain_loop, members=20),
-    "enkf few readings": on_ring(EnKF, 3, "independent"),
+    "enkf few observations": on_ring(EnKF, 3, "independent"),
     "enkf correlated": on_ring(EnKF, 12, "correlated"),
 } | {
     check.__name__.replace("_", " "): check

@@ -53,7 +53,7 @@ class Constrained(PyroModule):
 
 
 def all_series(device):
-    return filters.readings(5, get_world_size(), 2).to(device).unbind(1)
+    return filters.observations(5, get_world_size(), 2).to(device).unbind(1)
 
 
 def module_gradients(engine, kind, local, device):

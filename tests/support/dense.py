@@ -1,4 +1,4 @@
-"""The joint Gaussian of all states and readings, conditioned by dense algebra in NumPy.
+"""The joint Gaussian of all states and observations, conditioned by dense algebra in NumPy.
 
 There is no recursion here, so it shares no mistake with a Kalman filter. A random vector is an
 array of shape ``(size, 1 + NUM_NOISES)``: its mean, then its loadings on independent standard
@@ -18,7 +18,7 @@ class JointGaussian:
         self.initial = {}  # name -> random vector
         self.sites = defaultdict(list)  # name -> one random vector per row
         self.observed = defaultdict(list)  # the same, for observed sites
-        self.readings = {}  # name -> array with time first; NaN is missing
+        self.observations = {}  # name -> array with time first; NaN is missing
         self._noises_used = 0
 
     def constant(self, value):
@@ -43,21 +43,21 @@ class JointGaussian:
     def observe(self, name, vector):
         self.observed[name].append(vector)
 
-    def draw_readings(self, generator, missing=0.25):
-        """Draws readings from the model, then drops some components and all of row 2."""
+    def draw_observations(self, generator, missing=0.25):
+        """Draws observations from the model, then drops some components and all of row 2."""
         point = np.append(1.0, generator.normal(size=NUM_NOISES))
         for name, vectors in self.observed.items():
             values = np.stack(vectors) @ point
             values[generator.random(values.shape) < missing] = np.nan
             values[2] = np.nan
-            self.readings[name] = values
+            self.observations[name] = values
 
     @property
     def num_rows(self):
         return len(next(iter(self.observed.values())))
 
     def _whitened(self, num_rows):
-        """Loadings and residuals of the first rows' readings, scaled to unit covariance."""
+        """Loadings and residuals of the first rows' observations, scaled to unit covariance."""
         vectors = np.concatenate(
             [
                 np.stack(rows)[:num_rows].reshape(-1, 1 + NUM_NOISES)
@@ -65,7 +65,7 @@ class JointGaussian:
             ]
         )
         values = np.concatenate(
-            [np.ravel(self.readings[name][:num_rows]) for name in self.observed]
+            [np.ravel(self.observations[name][:num_rows]) for name in self.observed]
         )
         seen = ~np.isnan(values)
         loadings, residuals = vectors[seen, 1:], values[seen] - vectors[seen, 0]
@@ -110,5 +110,5 @@ def scalar_joint(y, *, factor=1.0, drift=1.0, gain=1.0, noise=1.0, prior=(0.0, 1
     for factor_t, gain_t in zip(factors, gains, strict=True):
         x = joint.site("x", factor_t * x + joint.noise(drift))
         joint.observe("y", gain_t * x + joint.noise(noise))
-    joint.readings["y"] = np.asarray(y, dtype=float)
+    joint.observations["y"] = np.asarray(y, dtype=float)
     return joint

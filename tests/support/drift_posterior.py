@@ -7,11 +7,13 @@ from scipy import optimize, special, stats
 
 from tests.support.dense import scalar_joint
 
-READINGS = [1.0, 3.0, np.nan, 2.0, 6.0, 4.5, 8.0, 5.0]
+OBSERVATIONS = [1.0, 3.0, np.nan, 2.0, 6.0, 4.5, 8.0, 5.0]
 
 
 def log_joint(drift):
-    return stats.lognorm.logpdf(drift, 0.5) + scalar_joint(READINGS, drift=drift).log_likelihood()
+    return (
+        stats.lognorm.logpdf(drift, 0.5) + scalar_joint(OBSERVATIONS, drift=drift).log_likelihood()
+    )
 
 
 def mode(log_density=log_joint):
@@ -32,4 +34,4 @@ def expectation(function):
 
 def smoothed(drift):
     """Means and variances of the states, given the drift."""
-    return tuple(part.ravel() for part in scalar_joint(READINGS, drift=drift).smoothed("x"))
+    return tuple(part.ravel() for part in scalar_joint(OBSERVATIONS, drift=drift).smoothed("x"))

@@ -7,7 +7,7 @@ def forward(states, prior, transition, likelihoods):
     """Filtered means, variances and the log likelihood.
 
     ``transition[i, j]`` is the probability of going from state ``i`` to ``j``, and
-    ``likelihoods[t, j]`` is the density of reading ``t`` in state ``j``: NaN if it is missing.
+    ``likelihoods[t, j]`` is the density of observation ``t`` in state ``j``: NaN if it is missing.
     """
     belief, means, variances, log_likelihood = prior, [], [], 0.0
     for likelihood in np.nan_to_num(likelihoods, nan=1.0):
@@ -22,7 +22,7 @@ def forward(states, prior, transition, likelihoods):
 def quadrature_filter(grid, prior, dynamics, sensor, y):
     """The same on an even grid. ``dynamics`` and ``sensor`` map states to SciPy distributions."""
     width = grid[1] - grid[0]
-    reading = sensor(grid)
-    density = reading.pmf if hasattr(reading.dist, "pmf") else reading.pdf
+    observation = sensor(grid)
+    density = observation.pmf if hasattr(observation.dist, "pmf") else observation.pdf
     transition = dynamics(grid[:, None]).pdf(grid) * width
     return forward(grid, prior.pdf(grid) * width, transition, density(np.asarray(y)[:, None]))

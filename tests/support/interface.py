@@ -1,6 +1,6 @@
 """The public names with their arguments and attributes, as plain data.
 
-``python -m tests.support.interface`` prints the file that a release adds to ``tests/data``.
+``python -m tests.support.interface`` prints the file that a release adds to ``tests/fixtures``.
 """
 
 import dataclasses

@@ -50,8 +50,8 @@ def scalar_state(generator):
     factor, drift, noise, mean, scale = generator.uniform(0.5, 1.2, 5).tolist()
     settings = {"factor": factor, "drift": drift, "noise": noise, "prior": (mean, scale)}
     joint = scalar_joint(np.zeros(NUM_STEPS), **settings)
-    joint.draw_readings(generator)
-    return Example(scalar(**settings), tensor(joint.readings["y"][:, 0]), joint, {"x": ()})
+    joint.draw_observations(generator)
+    return Example(scalar(**settings), tensor(joint.observations["y"][:, 0]), joint, {"x": ()})
 
 
 def full_covariances(generator):
@@ -78,8 +78,8 @@ def full_covariances(generator):
     for _ in range(NUM_STEPS):
         x = joint.site("x", transition @ x + joint.constant(push) + joint.noise(process))
         joint.observe("y", sensors @ x + joint.constant(bias) + joint.noise(noise))
-    joint.draw_readings(generator)
-    return Example(scan_of(step, init), tensor(joint.readings["y"]), joint, {"x": (size,)})
+    joint.draw_observations(generator)
+    return Example(scan_of(step, init), tensor(joint.observations["y"]), joint, {"x": (size,)})
 
 
 def tuple_state(generator):
@@ -107,8 +107,8 @@ def tuple_state(generator):
         outlook = joint.site("outlook", level + 2 * slope - joint.constant(1.0))
         joint.observe("near", level + joint.noise(noise))
         joint.observe("far", outlook + joint.noise(2.0))
-    joint.draw_readings(generator)
-    inputs = tuple(tensor(joint.readings[name][:, 0]) for name in ("near", "far"))
+    joint.draw_observations(generator)
+    inputs = tuple(tensor(joint.observations[name][:, 0]) for name in ("near", "far"))
     return Example(scan_of(step, init), inputs, joint, {"level": (), "slope": (), "outlook": ()})
 
 
@@ -132,8 +132,8 @@ def dict_state(generator):
         flow = joint.site("flow", transition @ flow + joint.noise(np.full(2, 0.6)))
         total = joint.site("total", 0.5 * total + flow.sum(0, keepdims=True))
         joint.observe("y", total + joint.noise(1.0))
-    joint.draw_readings(generator)
-    y = tensor(joint.readings["y"][:, 0])
+    joint.draw_observations(generator)
+    y = tensor(joint.observations["y"][:, 0])
     return Example(scan_of(step, init), y, joint, {"flow": (2,), "total": ()})
 
 
@@ -151,8 +151,8 @@ def matrix_state(generator):
     for _ in range(NUM_STEPS):
         x = joint.site("x", transition @ x + joint.noise(scales.ravel()))
         joint.observe("y", x[[0, 1, 3, 4]] + joint.noise(np.full(4, 1.5)))
-    joint.draw_readings(generator)
-    y = tensor(joint.readings["y"]).reshape(NUM_STEPS, 2, 2)
+    joint.draw_observations(generator)
+    y = tensor(joint.observations["y"]).reshape(NUM_STEPS, 2, 2)
     return Example(scan_of(step, standard_start("x", 2, 3)), y, joint, {"x": (2, 3)})
 
 
@@ -171,8 +171,8 @@ def noise_free_dynamics(generator):
     for _ in range(NUM_STEPS):
         x = joint.site("x", transition @ x)
         joint.observe("y", sensors @ x + joint.noise(np.ones(2)))
-    joint.draw_readings(generator)
-    y = tensor(joint.readings["y"])
+    joint.draw_observations(generator)
+    y = tensor(joint.observations["y"])
     return Example(scan_of(step, standard_start("x", 3)), y, joint, {"x": (3,)})
 
 
@@ -195,8 +195,8 @@ def partly_noisy_dynamics(generator):
         kick = joint.site("kick", joint.constant(0.1) + joint.noise(0.8))
         x = joint.site("x", np.vstack([first * x[0] + second * x[2] + kick, x[:2]]))
         joint.observe("y", x[[1]] + joint.noise(0.9))
-    joint.draw_readings(generator)
-    y = tensor(joint.readings["y"][:, 0])
+    joint.draw_observations(generator)
+    y = tensor(joint.observations["y"][:, 0])
     return Example(scan_of(step, standard_start("x", 3)), y, joint, {"x": (3,), "kick": ()})
 
 
@@ -221,13 +221,13 @@ def time_varying(generator):
         process = joint.noise(np.full(3, np.sqrt(duration)))
         x = joint.site("x", transition @ x + joint.constant(push) + process)
         joint.observe("y", sensors @ x + joint.noise(noise))
-    joint.draw_readings(generator)
-    inputs = {name: tensor(value) for name, value in (rows | joint.readings).items()}
+    joint.draw_observations(generator)
+    inputs = {name: tensor(value) for name, value in (rows | joint.observations).items()}
     return Example(scan_of(step, standard_start("x", 3)), inputs, joint, {"x": (3,)})
 
 
 def correlated_noise(generator):
-    """One shock moves both state and reading. The state is no site, so it takes init's name."""
+    """One shock moves both state and observation. The state is no site, so it takes init's name."""
     transition, loading, leak = (random_matrix(generator, 2, 2) for _ in range(3))
 
     def step(previous, y_t):
@@ -242,8 +242,8 @@ def correlated_noise(generator):
         previous, shock = x, joint.site("shock", joint.noise(np.ones(2)))
         x = joint.site("x", transition @ previous + loading @ shock)
         joint.observe("y", x - 0.5 * previous + leak @ shock + joint.noise(np.ones(2)))
-    joint.draw_readings(generator)
-    y = tensor(joint.readings["y"])
+    joint.draw_observations(generator)
+    y = tensor(joint.observations["y"])
     return Example(scan_of(step, standard_start("x", 2)), y, joint, {"x": (2,), "shock": (2,)})
 
 
@@ -265,8 +265,8 @@ def observed_start(generator):
     for row in range(NUM_STEPS):
         x = joint.site("x", transition @ x + joint.noise(np.full(2, 0.7)) if row else x)
         joint.observe("y", x + joint.noise(np.full(2, 1.2)))
-    joint.draw_readings(generator)
-    return Example(model, tensor(joint.readings["y"]), joint, {"x": (2,)})
+    joint.draw_observations(generator)
+    return Example(model, tensor(joint.observations["y"]), joint, {"x": (2,)})
 
 
 def exact_sensors(generator):
@@ -285,12 +285,12 @@ def exact_sensors(generator):
         x = joint.site("x", transition @ x + joint.noise(np.full(3, 0.8)))
         joint.observe("mixed", sensors @ x + joint.noise([0.0, 0.7]))
         joint.observe("exact", x[[0]])
-    joint.draw_readings(generator)
-    inputs = tensor(joint.readings["mixed"]), tensor(joint.readings["exact"][:, 0])
+    joint.draw_observations(generator)
+    inputs = tensor(joint.observations["mixed"]), tensor(joint.observations["exact"][:, 0])
     return Example(scan_of(step, standard_start("x", 3)), inputs, joint, {"x": (3,)})
 
 
-# A particle filter needs readings that have a density.
+# A particle filter needs observations that have a density.
 WITH_NOISY_SENSORS = [
     scalar_state,
     full_covariances,

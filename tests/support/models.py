@@ -10,7 +10,7 @@ import pyroda
 
 NAN = math.nan
 
-# The base case is `scalar()` with readings 1, 2, 3. These are its exact answers.
+# The base case is `scalar()` with observations 1, 2, 3. These are its exact answers.
 FILTERED_MEANS = [2 / 3, 3 / 2, 17 / 7]
 FILTERED_VARIANCES = [2 / 3, 5 / 8, 13 / 21]
 SMOOTHED_MEANS = [8 / 7, 13 / 7, 17 / 7]
@@ -18,7 +18,7 @@ SMOOTHED_VARIANCES = [10 / 21, 10 / 21, 13 / 21]
 LOG_LIKELIHOOD = -5.207648
 
 
-def base_readings(dtype=None):
+def base_observations(dtype=None):
     return torch.tensor([1.0, 2.0, 3.0], dtype=dtype)
 
 

@@ -5,7 +5,7 @@ from scipy import linalg, stats
 
 
 def kalman_update(mean, covariance, sensors, noise, y):
-    """The mean, covariance and log likelihood, given the readings that are not NaN."""
+    """The mean, covariance and log likelihood, given the observations that are not NaN."""
     seen = ~np.isnan(y)
     if not seen.any():
         return mean, covariance, 0.0
@@ -17,7 +17,7 @@ def kalman_update(mean, covariance, sensors, noise, y):
 
 
 def transform(members, forecasts, precision, y):
-    """The ETKF of Hunt, Kostelich and Szunyogh, for readings that are all present."""
+    """The ETKF of Hunt, Kostelich and Szunyogh, for observations that are all present."""
     count, anomalies = len(members), forecasts - forecasts.mean(0)
     covariance = linalg.inv((count - 1) * np.eye(count) + anomalies @ precision @ anomalies.T)
     shift = covariance @ anomalies @ precision @ (y - forecasts.mean(0))
@@ -26,7 +26,7 @@ def transform(members, forecasts, precision, y):
 
 
 def transform_locally(members, sensors, noise, y, taper):
-    """``taper`` is ``(states, readings)``."""
+    """``taper`` is ``(states, observations)``."""
     columns = []
     for own, weights in zip(members.T, taper, strict=True):
         near = (weights > 0) & ~np.isnan(y)
@@ -37,7 +37,7 @@ def transform_locally(members, sensors, noise, y, taper):
 
 
 def adjust(members, sensors, variances, y, taper=None):
-    """Anderson's serial filter. ``taper`` is ``(readings, states + readings)``."""
+    """Anderson's serial filter. ``taper`` is ``(observations, states + observations)``."""
     size, joint = members.shape[1], np.hstack([members, members @ sensors.T])
     for number in np.flatnonzero(~np.isnan(y)):
         forecast = joint[:, size + number]

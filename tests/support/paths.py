@@ -10,9 +10,9 @@ from scipy import stats
 
 import pyroda
 
-SIN_READINGS = [1.9, 2.8, 0.4, 2.1, 3.0, -0.2, -2.6, -1.1, -2.4, -0.9]
+SIN_OBSERVATIONS = [1.9, 2.8, 0.4, 2.1, 3.0, -0.2, -2.6, -1.1, -2.4, -0.9]
 # Five steps of the logistic map from 0.3, read with deviation 0.2.
-LOGISTIC_READINGS = [0.93, 0.45, 1.08, -0.11, 0.21]
+LOGISTIC_OBSERVATIONS = [0.93, 0.45, 1.08, -0.11, 0.21]
 
 
 def sin_map(y):
@@ -27,10 +27,10 @@ def sin_map(y):
 def smooth_on_grid(grid, prior, dynamics, sensor, y):
     """Smoothed means and second moments of the steps after the first, forwards and backwards."""
     transition = dynamics(grid[:, None]).pdf(grid)
-    reading = sensor(grid)
-    likelihoods = (getattr(reading, "pmf", None) if hasattr(reading.dist, "pmf") else reading.pdf)(
-        np.asarray(y)[:, None]
-    )
+    observation = sensor(grid)
+    likelihoods = (
+        getattr(observation, "pmf", None) if hasattr(observation.dist, "pmf") else observation.pdf
+    )(np.asarray(y)[:, None])
     forward = [prior.pdf(grid)]
     for likelihood in likelihoods:
         forward.append(forward[-1] @ transition * likelihood)
@@ -48,7 +48,7 @@ def sin_map_moments():
         stats.norm(),
         lambda x: stats.norm(2.5 * np.sin(x)),
         stats.norm,
-        SIN_READINGS,
+        SIN_OBSERVATIONS,
     )
 
 
@@ -66,9 +66,9 @@ def logistic_posterior():
     """A grid of initial states and their log joint densities."""
     grid = x = np.linspace(0, 1, 200_001)
     log_density = stats.norm(0.5, 0.1).logpdf(grid)
-    for reading in LOGISTIC_READINGS:
+    for observation in LOGISTIC_OBSERVATIONS:
         x = 4 * x * (1 - x)
-        log_density = log_density + stats.norm(x, 0.2).logpdf(reading)
+        log_density = log_density + stats.norm(x, 0.2).logpdf(observation)
     return grid, log_density
 
 

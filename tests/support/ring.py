@@ -13,7 +13,7 @@ from tests.support.linear_examples import normal, random_root, standard_start
 class Ring:
     """``noise`` is "independent", "correlated", or "exact" for a first sensor without any.
 
-    A fifth of the readings ``y`` are missing, and all of row 1.
+    A fifth of the observations ``y`` are missing, and all of row 1.
     """
 
     def __init__(self, size, num_sensors, noise="independent", num_steps=3):
@@ -51,7 +51,7 @@ class Ring:
         return engine.run(self.model, torch.tensor(self.y))
 
     def analyses(self, engine):
-        """For each step, the members before and after it, and the readings."""
+        """For each step, the members before and after it, and the observations."""
         posterior = self.run(engine)
         before, after = posterior.predicted["x"].members, posterior["x"].members
         return list(zip(before.numpy(), after.numpy(), self.y, strict=True))

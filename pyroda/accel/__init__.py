@@ -1,1 +1,0 @@
-"""Compiled kernels, each equal to a plain version."""

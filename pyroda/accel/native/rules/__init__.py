@@ -1,6 +1,0 @@
-"""How ATen operations become graph nodes. An operation without a rule is called back."""
-
-from pyroda.accel.native.rules import indexing, linalg, movement, pointwise, reductions
-from pyroda.accel.native.rules.registry import lower
-
-__all__ = ["indexing", "linalg", "lower", "movement", "pointwise", "reductions"]

@@ -1,0 +1,227 @@
+"""What all ensemble Kalman filters share: their options, and fitting the cycle to a model."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from functools import partial
+from typing import Any, Literal, cast
+
+import torch
+from torch import Tensor
+
+from pyroda.devices import any_true
+from pyroda.engines.ensemble import cycle
+from pyroda.engines.ensemble.cycle import Aids, Analysis, EnsembleNoise, Fixtures, Setup
+from pyroda.engines.ensemble.localization import Localization
+from pyroda.engines.ensemble.placement import Build, Placement, site_of
+from pyroda.engines.runtime.beliefs import Cloud
+from pyroda.engines.runtime.driver import nothing, standard_normal
+from pyroda.engines.runtime.handler import LikelihoodFilter
+from pyroda.engines.runtime.memory import require_memory
+from pyroda.engines.runtime.method import Detail, Method
+from pyroda.engines.runtime.ordering import slots_as_written
+from pyroda.engines.runtime.task import Task
+from pyroda.errors import ModelError
+from pyroda.frontend.lifting import Lift
+from pyroda.model import traits
+from pyroda.model.program import Program, is_hidden
+from pyroda.model.state_space import StateSpace
+from pyroda.ops.ensemble import Innovation
+from pyroda.options import check_count, check_flag, check_number
+from pyroda.randomness import check_seed
+from pyroda.results.posterior import Findings, Posterior
+
+# Below this many local analyses in a run, loading Numba costs more than it saves.
+_KERNEL_WORK = 5000
+_COVARIANCE_COPIES = 4
+
+
+class EnsembleFilter(LikelihoodFilter):
+    """An ensemble filter supplies ``_analyse``, and ``_tables`` if it can be localised."""
+
+    _requirements: tuple[traits.Check, ...] = (
+        traits.continuous_states,
+        traits.gaussian_observations,
+    )
+    _why_dropped = "it is discrete (use ParticleFilter), or the localization has no place for it."
+    _failure_advice = (
+        "the ensemble overflowed or collapsed, or the observations are too precise for it to fit "
+        "them all. Check the model's stability and time step, give the observations more noise, or "
+        "try more members or EAKF"
+    )
+    _remedies = ", or try inflation, localization or more members"
+    _is_random = True
+    _tables: Build | None = None  # makes the tables of neighbours that a localised analysis gets
+    _adapts_locally = False
+    _first_order_only = False
+    _perturbs = False  # whether the analysis wants noise for the observations
+
+    def __init__(
+        self,
+        num_members: int,
+        *,
+        inflation: float | Literal["adaptive"] = 1.0,
+        additive_inflation: Any = None,
+        relaxation: float = 0.0,
+        rotate: bool = False,
+        localization: Localization | None = None,
+        augment: bool | Iterable[str] = False,
+        seed: int | None = None,
+        **options: Any,
+    ) -> None:
+        self.num_members = check_count("num_members", num_members, 2)
+        self._adaptive = isinstance(inflation, str) and inflation == "adaptive"
+        self.inflation = (
+            inflation if self._adaptive else check_number("inflation", inflation, above=True)
+        )
+        self.additive_inflation = _deviations(additive_inflation)
+        self.relaxation = check_number("relaxation", relaxation, 0, 1)
+        self.rotate = check_flag("rotate", rotate)
+        self.localization = self._check_localization(localization)
+        self.augment = _augmented_names(augment)
+        if self.augment:
+            self._lift = Lift(
+                None if isinstance(self.augment, bool) else frozenset(self.augment), True
+            )
+        super().__init__(**options)
+        self.seed = check_seed(seed)
+
+    def _check_localization(self, localization: Any) -> Localization | None:
+        if localization is None:
+            return None
+        if not isinstance(localization, Localization):
+            raise ValueError(f"localization must be a pyroda.Localization, not {localization!r}.")
+        if self._tables is None:
+            raise ValueError(f"{self._name} cannot honour localization. Use LETKF, EAKF or EnKF.")
+        if self._adaptive and not self._adapts_locally:
+            raise ValueError('inflation="adaptive" with localization needs LETKF.')
+        return localization
+
+    @staticmethod
+    def _analyse(setup: Setup, members: Tensor, innovation: Innovation, aids: Aids) -> Analysis:
+        """Update the members ``(B, N, n)``, as a pure function."""
+        raise NotImplementedError
+
+    def _own_obstacle(self, space: StateSpace) -> str | None:
+        return self._obstacle(space) or traits.learnable_parameters(space)
+
+    def _unreportable(self, space: StateSpace) -> frozenset[str]:
+        dropped = traits.discrete_extras(space)
+        if self.localization is None:
+            return dropped
+        coordinates = self.localization._state_coords
+        placed = {*space.recording.lifted, *(coordinates if isinstance(coordinates, dict) else ())}
+        return dropped | (space.optional - placed)
+
+    def _start(self, space: StateSpace) -> Cloud:
+        shape = (space.num_series, self.num_members, space.states.size)
+        return Cloud(space.observations.new_zeros(()).expand(shape))
+
+    def _setup(self, space: StateSpace, detail: Detail) -> Setup:
+        noisy, localized = traits.noisy_observations(space) is None, self.localization is not None
+        if not noisy and self._forms_observation_covariance():
+            what = f"Without noise, the covariance of {space.sensors.size:,} observations"
+            size = 8 * _COVARIANCE_COPIES * space.num_series * space.sensors.size**2
+            advice = "Give every observation some noise, or use EAKF."
+            require_memory(size, space.device, what, advice)
+        work = space.num_steps * space.num_series * (space.states.size + space.sensors.size)
+        kernel = work >= _KERNEL_WORK if self.compile == "auto" else self.compile
+        return Setup(
+            self._analyse,
+            1.0 if isinstance(self.inflation, str) else self.inflation,
+            self._adaptive,
+            self.relaxation,
+            lifted=bool(space.recording.lifted),
+            noisy=noisy,
+            independent=traits.independent_observations(space) is None,
+            # Ensemble space divides by the observation noise.
+            ensemble_space=noisy and space.sensors.size > self.num_members,
+            localized=localized,
+            kernel=localized and kernel and space.device.type == "cpu" and not space.requires_grad,
+        )
+
+    def _forms_observation_covariance(self) -> bool:
+        """Whether it does when an observation has no noise."""
+        return True
+
+    def _repays_compiling(self, space: StateSpace, setup: Setup) -> bool:
+        # Tracing would hold every intermediate of every member at once.
+        return space.num_series * self.num_members * space.states.size <= cycle.LARGE_ENSEMBLE
+
+    def _noise(self, space: StateSpace, setup: Setup, program: Program) -> EnsembleNoise:
+        def sized(size: int, wanted: object) -> Tensor | None:
+            return standard_normal(space.num_series, self.num_members, size) if wanted else None
+
+        observed = bool(program.observed)
+        return EnsembleNoise(
+            standard_normal(space.num_series, self.num_members, program.own_noise_size),
+            sized(space.essential_size, observed and self.additive_inflation is not None),
+            sized(self.num_members, self.rotate and (observed or setup.every_step)),
+            sized(space.sensors.size * observed, self._perturbs),
+        )
+
+    def _additive_scale(self, space: StateSpace) -> Tensor | None:
+        deviations = self.additive_inflation
+        return None if deviations is None else _by_column(deviations, space)
+
+    def _method(self, space: StateSpace, detail: Detail) -> Method[Cloud]:
+        setup, rows = self._setup(space, detail), cast(Callable[[slice], Any], nothing)
+        constants = Fixtures(self._additive_scale(space))
+        if self.localization is not None and (build := self._tables) is not None:
+            placement = Placement(self.localization, space)
+            shared = placement.shared.to(space.device) if setup.lifted else None
+            constants = constants._replace(tables=placement.constants(build), shared=shared)
+            rows = partial(placement.rows, build)
+        compile = (self.compile != "auto" or self._repays_compiling(space, setup)) and self.compile
+        noise = partial(self._noise, space, setup)
+        return Method(cycle.advance, setup, compile, constants, rows, noise, self._first_order_only)
+
+    def _smoothers(self) -> list[LikelihoodFilter]:
+        from pyroda.engines.ensemble.enks import EnKS  # which is itself such a filter
+
+        settings: dict[str, Any] = self._settings | {"history": "auto"}
+        return [] if self.localization else [EnKS(**settings)]
+
+    def _wrap(self, task: Task, findings: Findings) -> Posterior:
+        posterior = super()._wrap(task, findings)
+        for name in task.space.recording.lifted:
+            means = posterior[name].mean if name in posterior else torch.empty(0)
+            posterior.parameters[name] = means[-1] if len(means) else posterior.initial[name].mean
+        return posterior
+
+
+def _augmented_names(augment: Any) -> bool | tuple[str, ...]:
+    if isinstance(augment, bool):
+        return augment
+    names = [augment] if isinstance(augment, str) or not isinstance(augment, Iterable) else augment
+    names = tuple(names)
+    if not all(isinstance(name, str) for name in names):
+        raise ValueError(f"augment must be True, False or names of parameters, not {augment!r}.")
+    return names
+
+
+def _deviations(given: Any) -> Tensor | None:
+    if given is None:
+        return None
+    try:
+        values = torch.as_tensor(given, dtype=torch.float64)
+        if not any_true(~(values.isfinite() & (values >= 0))):
+            return values
+    except (TypeError, ValueError, RuntimeError):
+        pass
+    raise ValueError(f"additive_inflation must be deviations of zero or more, not {given!r}.")
+
+
+def _by_column(deviations: Tensor, space: StateSpace) -> Tensor:
+    """The deviations over the state's columns; zero for lagged copies and for parameters."""
+    slots = [s for s in slots_as_written(space) if s.name not in space.optional]
+    own = [
+        s for s in slots if not is_hidden(s.name) and site_of(s.name) not in space.recording.lifted
+    ]
+    columns = torch.cat([torch.arange(0), *(torch.arange(s.start, s.columns.stop) for s in own)])
+    if deviations.dim() and deviations.numel() != len(columns):
+        raise ModelError(
+            f"additive_inflation has {deviations.numel()} entries for {len(columns)} components."
+        )
+    scale = deviations.new_zeros(space.essential_size)
+    return scale.index_put((columns,), deviations.reshape(-1)).to(space.observations)

@@ -1,0 +1,172 @@
+"""One cycle of any ensemble filter: forecast, analyse, and restore the spread."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from pyroda.engines.runtime.beliefs import Cloud, Summary
+from pyroda.engines.runtime.driver import Given
+from pyroda.engines.runtime.method import Outcome
+from pyroda.model.step import Step
+from pyroda.ops import ensemble
+from pyroda.ops import weights as weighted
+from pyroda.ops.ensemble import Innovation
+
+LARGE_ENSEMBLE, _BATCH_NUMBERS = 2**20, 2**18  # numbers
+
+
+class Setup(NamedTuple):
+    """The settings of a cycle, which depend on the model too.
+
+    Attributes:
+        noisy, independent: Whether all observations have noise, and whether it is diagonal.
+        ensemble_space: Whether to solve over the members rather than over the observations.
+        kernel: Whether a localised analysis may use Numba.
+        every_step: Whether to analyse steps with no observed site too, as a smoother needs.
+        keep: Whether to report each step's ``Transform``.
+    """
+
+    analyse: Callable[[Setup, Tensor, Innovation, Aids], Analysis]
+    inflation: float
+    adaptive: bool
+    relaxation: float
+    lifted: bool
+    noisy: bool
+    independent: bool
+    ensemble_space: bool
+    localized: bool
+    kernel: bool
+    every_step: bool = False
+    keep: bool = False
+
+
+class EnsembleNoise(NamedTuple):
+    """Standard normal ``(B, N, ...)``; None where an option is off."""
+
+    process: Tensor
+    additive: Tensor | None
+    rotation: Tensor | None
+    perturbation: Tensor | None
+
+
+class Fixtures(NamedTuple):
+    """The tensors that every cycle gets."""
+
+    additive_scale: Tensor | None = None
+    tables: Any = None
+    shared: Tensor | None = None
+
+
+class Aids(NamedTuple):
+    """What an analysis may need besides the members and the innovation.
+
+    Attributes:
+        perturbation: Standard normal ``(B, N, m)``.
+        tables: What the filter's ``_tables`` made, if it is localised.
+        shared: The columns of augmented parameters, which localization leaves alone.
+    """
+
+    perturbation: Tensor | None = None
+    tables: Any = None
+    shared: Tensor | None = None
+
+
+class Analysis(NamedTuple):
+    """Updated members ``(B, N, n)``, the log likelihood ``(B,)``, and any global update."""
+
+    members: Tensor
+    log_likelihood: Tensor
+    update: ensemble.Update | None = None
+
+
+class Transform(NamedTuple):
+    """What a cycle did to the members, for a smoother to do to earlier ones."""
+
+    update: ensemble.Update | None
+    rotation: Tensor | None
+
+
+def advance(
+    setup: Setup, belief: Cloud, step: Step, given: Given[EnsembleNoise, Fixtures, Any]
+) -> Outcome[Cloud]:
+    noise, fixtures, tables = given
+    prior, forecasts = move_members(step, belief.members, noise.process)
+    members, log_likelihood, kept = prior, prior.new_zeros(step.num_series), None
+    if step.program.observed or setup.every_step:
+        scale = step.noise_scale() if setup.independent else step.noise_root()
+        innovation = ensemble.innovation(forecasts, step.observations, step.present, scale)
+        aids = Aids(noise.perturbation, tables or fixtures.tables, fixtures.shared)
+        members, log_likelihood, update = inflate_and_analyse(setup, prior, innovation, aids)
+        members, rotation = restore_spread(setup, members, prior, noise, fixtures.additive_scale)
+        if setup.lifted:
+            members = step.each(step.constrain, members)
+        members = where_observed(step, members, prior)
+        kept = Transform(update, rotation) if setup.keep else None
+
+    def observed() -> Summary:
+        mean, variance = weighted.moments(forecasts)
+        return Summary(mean, variance + step.noise_scale().square())
+
+    return Outcome(
+        Cloud(members), log_likelihood, Cloud(prior), Cloud(members), observed, kept=kept
+    )
+
+
+def inflate_and_analyse(
+    setup: Setup, members: Tensor, innovation: Innovation, aids: Aids
+) -> Analysis:
+    if not setup.adaptive or setup.localized:
+        return setup.analyse(setup, members, innovation, aids)
+    factor, log_likelihood = ensemble.finite_size_inflation(innovation, setup.ensemble_space)
+    members = ensemble.inflate(members, factor.to(members))
+    analysis = setup.analyse(setup, members, innovation.inflated(factor), aids)
+    return analysis._replace(log_likelihood=log_likelihood)  # the factor has seen the observations
+
+
+def restore_spread(
+    setup: Setup, members: Tensor, prior: Tensor, noise: EnsembleNoise, scale: Tensor | None
+) -> tuple[Tensor, Tensor | None]:
+    """Give back the spread that sampling error takes away; also returns any rotation."""
+    if setup.relaxation:
+        members = ensemble.relax_to_prior_spread(members, prior, setup.relaxation)
+    if setup.inflation != 1:
+        members = ensemble.inflate(members, setup.inflation)
+    if noise.additive is not None and scale is not None:
+        added = scale * ensemble.centered(noise.additive)
+        members = members + torch.nn.functional.pad(added, (0, members.shape[-1] - added.shape[-1]))
+    if noise.rotation is None:
+        return members, None
+    rotation = ensemble.rotation(noise.rotation)
+    return ensemble.rotate(members, rotation), rotation
+
+
+def where_observed(step: Step, members: Tensor, prior: Tensor) -> Tensor:
+    """A series with no observation keeps its forecast."""
+    return torch.where(step.present.any(-1)[:, None, None], members, prior)
+
+
+def move_members(step: Step, members: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
+    """The moved members ``(B, N, n)`` and their observations ``(B, N, m)``.
+
+    On the CPU a large ensemble goes in batches, as a step holds dozens of intermediate states.
+    """
+
+    def move(state: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
+        state = step.transition(state, noise)
+        return state, step.predict(state)
+
+    if members.numel() <= LARGE_ENSEMBLE or members.device.type != "cpu":
+        return step.each(move, members, noise)
+    count = max(1, _BATCH_NUMBERS // members[:, 0].numel())
+    moved = members.new_empty(members.shape)
+    observations = members.new_empty(*members.shape[:2], step.observations.shape[-1])
+    for start in range(0, members.shape[1], count):
+        batch = slice(start, start + count)
+        moved[:, batch], observations[:, batch] = step.each(
+            move, members[:, batch], noise[:, batch]
+        )
+    return moved, observations

@@ -1,0 +1,1 @@
+"""Filters that carry a mean, with or without a covariance."""

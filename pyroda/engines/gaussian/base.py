@@ -1,0 +1,95 @@
+"""What the extended and unscented filters share: a mean and a root, carried in float64."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+
+from pyroda.engines.runtime.beliefs import Gaussian, Summary
+from pyroda.engines.runtime.driver import Given
+from pyroda.engines.runtime.findings import gaussian_track
+from pyroda.engines.runtime.handler import LikelihoodFilter
+from pyroda.engines.runtime.memory import fits_dense_covariance
+from pyroda.engines.runtime.method import Detail, Method, Outcome
+from pyroda.model import traits
+from pyroda.model.state_space import StateSpace
+from pyroda.model.step import Step
+from pyroda.ops import gaussian
+from pyroda.ops.linalg import triangular_root
+from pyroda.options import check_number
+
+# Takes a step and a belief; gives the forecast, and anything to keep for a smoother.
+Forecasting = Callable[[Step, Gaussian], tuple[gaussian.Forecast, Any]]
+
+
+class GaussianFilter(LikelihoodFilter):
+    """A Gaussian filter supplies ``_forecasting``."""
+
+    _track = staticmethod(gaussian_track)
+    _requirements: tuple[traits.Check, ...] = (
+        fits_dense_covariance,
+        traits.gaussian_dynamics,
+        traits.continuous_states,
+        traits.gaussian_observations,
+    )
+    _why_dropped = "it is not a smooth function of Gaussian sites. Use ParticleFilter."
+    _failure_advice = (
+        "the numbers overflowed, or a noise-free observation was already known exactly. Check the "
+        "model's stability and time step, or give the observation some noise"
+    )
+    _remedies = ", or try inflation or an ensemble filter"
+
+    def __init__(self, *, inflation: float = 1.0, **options: Any) -> None:
+        self.inflation = check_number("inflation", inflation, above=True)
+        super().__init__(**options)
+
+    def _forecasting(self, detail: Detail) -> Forecasting:
+        """A hashable function, which holds all the settings that it needs."""
+        raise NotImplementedError
+
+    def _unreportable(self, space: StateSpace) -> frozenset[str]:
+        return traits.non_gaussian_extras(space)
+
+    def _start(self, space: StateSpace) -> Gaussian:
+        return blank_gaussian(space)
+
+    def _method(self, space: StateSpace, detail: Detail) -> Method[Gaussian]:
+        setup = _Setup(self._forecasting(detail), self.inflation, detail == "history")
+        return Method(_advance, setup, self.compile, first_order_only=True)
+
+
+def blank_gaussian(space: StateSpace) -> Gaussian:
+    size, zero = space.states.size, space.observations.new_zeros((), dtype=torch.float64)
+    return Gaussian(zero.expand(space.num_series, size), zero.expand(space.num_series, size, size))
+
+
+class _Setup(NamedTuple):
+    forecasting: Forecasting
+    inflation: float
+    history: bool
+
+
+def _advance(setup: _Setup, belief: Gaussian, step: Step, given: Given) -> Outcome[Gaussian]:
+    step = step.in_float64()
+    forecast, kept = setup.forecasting(step, belief)
+    if step.program.observed:
+        mean, root, log_likelihood = gaussian.update(
+            forecast, step.observations, step.present, step.noise()
+        )
+        if setup.inflation != 1:
+            root = torch.where(step.present.any(-1)[:, None, None], setup.inflation * root, root)
+    else:
+        mean, root = forecast.mean, triangular_root(forecast.root)
+        log_likelihood = mean.new_zeros(step.num_series)
+
+    def observed() -> Summary:
+        variance = forecast.observation_root.square().sum(-1) + step.noise_scale().square()
+        if not setup.history:
+            return Summary(forecast.observation_mean, variance)
+        joint = torch.cat([forecast.observation_root, step.noise_root()], -1)
+        return Summary(forecast.observation_mean, variance, covariance=joint @ joint.mT)
+
+    predicted, filtered = Gaussian(forecast.mean, forecast.root), Gaussian(mean, root)
+    return Outcome(filtered, log_likelihood, predicted, filtered, observed, kept=kept)

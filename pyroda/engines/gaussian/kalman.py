@@ -1,0 +1,195 @@
+"""The exact filter and smoother for linear Gaussian models."""
+
+from __future__ import annotations
+
+import math
+from functools import cache, partial
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from pyroda.devices import has_values
+from pyroda.engines.gaussian.base import blank_gaussian
+from pyroda.engines.runtime import policy
+from pyroda.engines.runtime.beliefs import Gaussian
+from pyroda.engines.runtime.handler import LikelihoodFilter
+from pyroda.engines.runtime.memory import fits_dense_covariance
+from pyroda.engines.runtime.progress import Progress
+from pyroda.engines.runtime.task import Task
+from pyroda.kernels.kalman import solver
+from pyroda.model import traits
+from pyroda.model.matrices import linear_system
+from pyroda.model.state_space import StateSpace
+from pyroda.model.validation import blame_inputs
+from pyroda.ops.kalman.system import LinearSystem, Moments
+from pyroda.options import Switch, check_switch
+from pyroda.results.divergence import DivergenceError
+from pyroda.results.ending import Ending
+from pyroda.results.paths import SystemPaths
+from pyroda.results.posterior import Findings, Posterior
+from pyroda.results.tracks import DeferredTrack, GaussianTrack, Track
+
+
+class KalmanFilter(LikelihoodFilter):
+    """The exact filter for models that are linear and Gaussian.
+
+    The matrices are found in the model's ``pyro.sample`` statements. Covariances are carried
+    as square roots in float64, so flat priors, singular noise and float32 data are safe.
+
+    Args:
+        parallel: Whether to treat all steps at once, by associative scan. "auto" does so on
+            accelerators, where it is accurate; True raises a ``ModelError`` where it is not.
+        compile: On the CPU, True runs the Numba kernel and False plain torch. "auto" does without
+            Numba only for the first few small runs of a process.
+        progress: Whether to show a progress bar.
+    """
+
+    _requirements = (
+        fits_dense_covariance,
+        traits.gaussian_dynamics,
+        traits.gaussian_observations,
+        traits.linear_dynamics,
+        traits.linear_observations,
+    )
+    _why_dropped = "it is not linear and Gaussian. Use ParticleFilter, or transform sampled paths."
+    _smooths = False
+
+    def __init__(
+        self, *, parallel: Switch = "auto", compile: Switch = "auto", progress: Switch = "auto"
+    ) -> None:
+        self.parallel = check_switch("parallel", parallel)
+        super().__init__(compile=compile, progress=progress)
+
+    @property
+    def _settings(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in ("parallel", "compile", "progress")}
+
+    def _start(self, space: StateSpace) -> Gaussian:
+        return blank_gaussian(space)
+
+    def _smoothers(self) -> list[LikelihoodFilter]:
+        return [KalmanSmoother(**self._settings)]
+
+    def _for_many_runs(self, compile: Switch) -> Self:
+        return super()._for_many_runs(compile is not False)  # Numba will repay its loading
+
+    def _unreportable(self, space: StateSpace) -> frozenset[str]:
+        return traits.nonlinear_extras(space)
+
+    def _route(self, space: StateSpace) -> tuple[bool, Any]:
+        """Whether to use Numba, and the scan. A few small runs need not wait for Numba to load."""
+        if self.compile != "auto" or self.parallel != "auto" or space.requires_grad:
+            return self.compile is not False, self.parallel
+        if space.device.type != "cpu" or policy.wants_numba(partial(_cost_without_numba, space)):
+            return True, "auto"
+        return False, solver.SCAN_IF_SAFE
+
+    def _log_likelihoods(self, space: StateSpace) -> Tensor:
+        system = linear_system(space, self.compile is not False)
+        fast, parallel = self._route(space)
+        by_step = solver.log_likelihoods(system, fast=fast, parallel=parallel).mT
+        if (step := first_failure(by_step)) is not None:
+            raise self._breakdown(Task(space), by_step, step, None)
+        return by_step
+
+    def _solve(self, task: Task) -> Posterior:
+        space = task.space
+        system = linear_system(space, self.compile is not False)
+        fast, parallel = self._route(space)
+        with Progress(self.progress, self._name, space.num_steps - space.first_row) as bar:
+            findings = solve(system, self._smooths, fast, parallel, space)
+            bar.advance(space.num_steps - space.first_row)
+        assert findings.log_likelihoods is not None
+        if (step := first_failure(findings.log_likelihoods)) is not None:
+            so_far = solve(_first_steps(system, step), self._smooths, fast) if step else None
+            raise self._breakdown(task, findings.log_likelihoods, step, so_far)
+        return self._wrap(task, findings)
+
+    def _breakdown(
+        self, task: Task, by_step: Tensor, step: int, so_far: Findings | None
+    ) -> DivergenceError:
+        space = task.space
+        blame_inputs(space, step)
+        cause = "the numbers overflowed. Check the model's stability and units"
+        if by_step[step].isneginf().any():
+            cause = (
+                "the observations are impossible under the model. A noise-free observation may "
+                "contradict what is known exactly; give it some noise"
+            )
+        return DivergenceError(
+            f"{self._name} failed at {space.where(step)}: {cause}.",
+            step - space.first_row,
+            None if so_far is None else self._wrap(task, so_far),
+        )
+
+
+class KalmanSmoother(KalmanFilter):
+    """The exact smoother for linear Gaussian models: each state given all the observations.
+
+    It also draws joint paths. The options are those of ``KalmanFilter``.
+    """
+
+    _smooths = True
+
+
+def _cost_without_numba(space: StateSpace) -> float:
+    """In plain steps; the scan takes about a hundred, and one more for every 2,000 numbers."""
+    if traits.noisy_observations(space) is not None:
+        return 2 * space.num_steps
+    rows = 2 * space.states.size + space.sensors.size
+    return 100 + space.num_steps * space.num_series * (rows**2 + 50) / 2000
+
+
+def first_failure(log_likelihoods: Tensor) -> int | None:
+    """The first step of ``(S, B)`` that is not finite."""
+    if not has_values(log_likelihoods) or math.isfinite(log_likelihoods.detach().sum()):
+        return None
+    failed = ~log_likelihoods.isfinite().all(-1)
+    return int(failed.int().argmax()) if failed.any() else None
+
+
+def solve(
+    system: LinearSystem,
+    smooth: bool,
+    fast: bool,
+    parallel: Switch = "auto",
+    space: StateSpace | None = None,
+) -> Findings:
+    """Filter or smooth a linear system. A filter often serves for its likelihood alone."""
+    differentiable = torch.is_grad_enabled()
+
+    @cache
+    def moments(covariances: bool) -> Moments:
+        with torch.set_grad_enabled(differentiable):
+            return solver.moments(
+                system, smooth=smooth, covariances=covariances, fast=fast, parallel=parallel
+            )
+
+    def track(prefix: str) -> Track:
+        def field(name: str) -> Tensor:
+            return getattr(moments(name == "covariance"), prefix + name).transpose(0, 1)
+
+        return DeferredTrack(
+            lambda: GaussianTrack(field("mean"), field("variance"), lambda: field("covariance"))
+        )
+
+    def ending() -> Ending:
+        assert space is not None
+        last = moments(False)
+        return space.ending({"mean": last.mean[:, -1], "root": last.last_root})
+
+    findings = Findings(track(""), track("predicted_"), track("observation_"))
+    findings.ending = None if space is None else ending
+    if smooth:
+        findings.log_likelihoods = moments(False).log_likelihoods.mT
+        findings.paths = SystemPaths(system, fast, parallel)
+    else:
+        findings.log_likelihoods = solver.log_likelihoods(system, fast=fast, parallel=parallel).mT
+    return findings
+
+
+def _first_steps(system: LinearSystem, count: int) -> LinearSystem:
+    by_step = ("drift", "bias", "observations", "present")
+    shortened = {name: getattr(system, name)[:, :count] for name in by_step}
+    return system._replace(which=system.which[:count], **shortened)

@@ -1,0 +1,1 @@
+"""A model with its data as one function of a flat vector."""

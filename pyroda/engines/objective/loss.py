@@ -1,0 +1,66 @@
+"""Minus a log density with its gradient, as optimisers and Hamiltonian kernels want it."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+
+from pyroda.engines.objective.parameters import is_invalid_point, joined
+from pyroda.engines.runtime.driver import Tensors
+from pyroda.engines.runtime.progress import Progress
+
+# Takes vectors (C, size) and whether to give values; see ``Target.evaluate``.
+Density = Callable[[Tensor, bool], tuple[Tensor, Tensors]]
+
+
+class Objective:
+    """Minus a log density, over its own vector and then some ``pyro.param`` tensors."""
+
+    def __init__(self, density: Density, leaves: Sequence[Tensor], bar: Progress) -> None:
+        self.density, self.bar = density, bar
+        self.leaves = list({id(leaf): leaf for leaf in leaves}.values())
+        self._initial = joined(self.leaves)
+
+    def extend(self, own: Tensor) -> Tensor:
+        """The whole vector, with the ``pyro.param`` tensors as they were at first."""
+        return torch.cat([own, self._initial.to(own)])
+
+    def __call__(self, point: Tensor) -> tuple[float, Tensor] | None:
+        self.bar.advance()
+        values, gradients, _ = self.slopes(point.unsqueeze(0), False)
+        value = float(values)
+        return (value, gradients[0]) if math.isfinite(value) else None
+
+    def slopes(self, points: Tensor, values: bool) -> tuple[Tensor, Tensor, Tensors]:
+        """The objective ``(C,)``, its gradients and the values. With leaves, ``C`` must be 1."""
+        own = self._load(points).requires_grad_()
+        try:
+            with torch.enable_grad():
+                log_density, found = self.density(own, values)
+                loss = -log_density.sum()
+        except Exception as error:
+            if not is_invalid_point(error):
+                raise
+            return points.new_full((len(points),), math.inf), torch.zeros_like(points), {}
+        gradients = torch.zeros_like(points)
+        if loss.requires_grad:
+            first, *rest = torch.autograd.grad(loss, [own, *self.leaves], materialize_grads=True)
+            gradients = torch.cat([first, joined(rest).to(first).expand(len(first), -1)], -1)
+        return -log_density.detach(), gradients, {k: v.detach() for k, v in found.items()}
+
+    def settle(self, point: Tensor) -> Tensors:
+        """Leave the model at ``point``, and return the values there."""
+        with torch.no_grad():
+            values = self.density(self._load(point.unsqueeze(0)), True)[1]
+        return {name: value[0].detach().clone() for name, value in values.items()}
+
+    def _load(self, points: Tensor) -> Tensor:
+        sizes = [leaf.numel() for leaf in self.leaves]
+        own, *parts = points.split([points.shape[-1] - sum(sizes), *sizes], -1)
+        with torch.no_grad():
+            for leaf, part in zip(self.leaves, parts, strict=True):
+                leaf.copy_(part.reshape(leaf.shape))
+        return own.clone()

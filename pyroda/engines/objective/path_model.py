@@ -1,0 +1,84 @@
+"""What the engines that hold a whole path share: recording the model, and laying out results."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import pyro
+import torch
+from torch import Tensor
+
+from pyroda.engines.objective.parameters import leaf_of
+from pyroda.engines.runtime.driver import Tensors
+from pyroda.engines.runtime.engine import Engine
+from pyroda.engines.runtime.job import Job
+from pyroda.engines.runtime.task import Task
+from pyroda.frontend.lifting import Lift
+from pyroda.frontend.translate import record, state_space
+from pyroda.model import traits
+from pyroda.model.program import is_hidden
+from pyroda.model.state_space import StateSpace
+from pyroda.results.posterior import Outline
+
+_WHY_DROPPED = "it is discrete. Use ParticleSmoother, or MCMCSmoother with IndependenceSampler."
+
+
+class PathModel:
+    """A model recorded once for all values of its parameters.
+
+    Attributes:
+        learnable: The values of its ``pyro.param`` sites that require grad.
+    """
+
+    def __init__(self, engine: Engine, job: Job, discrete: bool = False) -> None:
+        self.engine, self.job, self._discrete = engine._name, job, discrete
+        self._lift: Lift | None = Lift()
+        self.space = self.of(job)
+        if not self.space.recording.outside_time:
+            self._lift = None  # with nothing to lift, the series of a plate can stay apart
+            self.space = self.of(job)
+        engine._require(self.space)
+
+    def of(self, job: Job) -> StateSpace:
+        """The model at the present values of its ``pyro.param`` sites."""
+        with pyro.poutine.block(), pyro.poutine.trace(param_only=True) as tracer:
+            recorder = record(job.call, lift=self._lift)
+        values: dict[str, Any] = {name: site["value"] for name, site in tracer.trace.nodes.items()}
+        self.learnable = {k: v for k, v in values.items() if leaf_of(v) is not None}
+        space = state_space(recorder.recording())
+        dropped = frozenset() if self._discrete else traits.discrete_extras(space)
+        if dropped := dropped.difference(space.recording.lifted):
+            space = space.without(dropped)
+        return space
+
+    def outline(self, task: Task | None = None) -> Outline:
+        task = task or Task(self.space, self.job)
+        outline, outside = task.outline(_WHY_DROPPED), task.space.recording.outside_time
+        notes = {name: f"'{name}' is a parameter; see posterior.parameters." for name in outside}
+        return replace(
+            outline,
+            states={k: v for k, v in outline.states.items() if k not in outside},
+            initial={k: v for k, v in outline.initial.items() if k not in outside},
+            notes=outline.notes | notes,
+        )
+
+    def parameters(self, first: Tensor) -> Tensors:
+        """The sites outside time ``(..., *shape)``, from step 0's state ``(..., B, n)``."""
+        space = self.space
+        slots = [slot for slot, _ in space.segments[0].program.outputs if not is_hidden(slot.name)]
+        outside = [slot for slot in slots if slot.name in space.recording.outside_time]
+        return {slot.name: slot.unpack(first.to(space.dtype)).clone() for slot in outside}
+
+    def by_site(self, flat: Tensor) -> Tensors:
+        """The sites in time ``(time, *shape)``, from ``(S, B, n)``."""
+        found, first = {}, self.space.first_row
+        for name, (slot, filled) in self.outline().states.items():
+            own = flat[..., slot.columns]
+            own = own if filled is None else own.where(filled.unsqueeze(1), torch.nan)
+            found[name] = slot.arrange(own[first:])
+        return found
+
+    def initial(self, flat: Tensor) -> Tensors:
+        slots = self.outline().initial.items()
+        return {name: slot.arrange(flat[0, :, slot.columns]) for name, slot in slots}

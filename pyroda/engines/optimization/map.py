@@ -1,0 +1,119 @@
+"""The most probable parameters and states."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from pyroda.engines.objective.loss import Objective
+from pyroda.engines.objective.marginal import (
+    check_filter,
+    inner_filter,
+    is_noisy,
+    run_given,
+    warnings_once,
+)
+from pyroda.engines.objective.path import PathTarget
+from pyroda.engines.objective.path_model import PathModel
+from pyroda.engines.objective.path_step import memory_depth
+from pyroda.engines.objective.target import ModelTarget
+from pyroda.engines.optimization import modes
+from pyroda.engines.optimization.optimizer import PATH_REQUIREMENTS, Optimizer
+from pyroda.engines.optimization.svi import minimize_by_svi
+from pyroda.engines.runtime.handler import LikelihoodFilter
+from pyroda.engines.runtime.job import Job
+from pyroda.engines.runtime.progress import Progress
+from pyroda.errors import ModelError
+from pyroda.model import traits
+from pyroda.ops.minimize import Minimum, minimize
+from pyroda.options import check_choice
+from pyroda.randomness import seeded
+from pyroda.results.posterior import Posterior
+
+
+class MAP(Optimizer):
+    """The posterior mode: of the states and parameters together, or of the parameters alone.
+
+    The mode is that of the density as written, as with Pyro's ``AutoDelta``. Any
+    ``pyro.param`` is fitted too, and is left at its estimate in the parameter store. Noise
+    levels are best fitted with ``marginalize``: jointly with the path, they tend to zero.
+
+    Args:
+        method: "lbfgs", or "svi" for Pyro's SVI with ``AutoDelta``.
+        marginalize: A filter that integrates the states out, and then reports them.
+        num_starts: The first start is the prior's centre, and the others are draws from it.
+            ``diagnostics["minima"]`` lists the distinct results.
+        laplace: Whether to add the Gaussian with the curvature at the mode. It gives
+            ``diagnostics["stddev"]`` for parameters and, without ``marginalize``, the states'
+            variances and paths.
+        max_iterations: The most optimiser steps to take from each start.
+        seed: Makes the starts, and a random filter, repeat exactly.
+        compile, progress: As for every engine.
+    """
+
+    _requirements = PATH_REQUIREMENTS
+    _advice = (
+        "Raise max_iterations, or check whether the mode lies on a boundary, such as a scale of "
+        "zero; noise levels are best fitted with marginalize=."
+    )
+    _noisy = False
+
+    def __init__(
+        self, method: str = "lbfgs", marginalize: LikelihoodFilter | None = None, **options: Any
+    ) -> None:
+        self.method = check_choice("method", method, ["lbfgs", "svi"])
+        self.marginalize = check_filter(marginalize)
+        super().__init__(**options)
+
+    def _run(self, job: Job) -> Posterior:
+        with seeded(self.seed, job.device):
+            if self.marginalize is not None:
+                with warnings_once():
+                    return self._run_marginal(self.marginalize, job)
+            model, self._noisy = PathModel(self, job), False
+            space = model.space
+            local = traits.dense_dynamics(space, 0) is None and memory_depth(space) is not None
+            target = PathTarget(space, "centered" if local else "noise", self.compile, joint=True)
+            return self._best_path(model, target, fit=True)
+
+    def _minimize(self, objective: Objective, start: Tensor) -> Minimum:
+        if self.method == "lbfgs":
+            return minimize(objective, start, self.max_iterations or 5000)
+        steps = self.max_iterations or (1000 if self._noisy else 20_000)
+        return minimize_by_svi(objective, start, steps, self._noisy)
+
+    def _run_marginal(self, given: LikelihoodFilter, job: Job) -> Posterior:
+        jumps = not given._has_smooth_likelihood
+        if jumps and (self.method == "lbfgs" or self.laplace):
+            raise ModelError(
+                "The likelihood of a particle filter jumps as the parameters change, which defeats "
+                'L-BFGS and laplace=True. Use MAP(method="svi", ...), or marginalize with EnKF '
+                "if the observations are Gaussian."
+            )
+        engine = inner_filter(given, self, fix_noise=not jumps)
+        target = ModelTarget(engine(job.call), "centered", joint=True)
+        parameters = target.parameters
+        if parameters.subsampled and (self.method == "lbfgs" or self.laplace):
+            raise ModelError(
+                f"The plate '{parameters.subsampled[0]}' draws a random subsample, which defeats "
+                'L-BFGS and laplace=True. Use all the data, or MAP(method="svi", ...).'
+            )
+        self._noisy = bool(parameters.subsampled) or is_noisy(engine)
+        with Progress(self.progress, self._name, None, "evaluation") as bar:
+            objective = Objective(target.evaluate, list(parameters.learnable.values()), bar)
+            starts = self._starts(target, parameters.start)
+            point, diagnostics = self._search(objective, starts, lambda v: {"parameters": v})
+            if self.laplace and (curvature := modes.laplace(objective, point, batched=False)):
+                diagnostics["stddev"] = {name: curvature.stddev(name) for name in curvature.roots}
+        values = objective.settle(point)
+        with torch.no_grad():
+            found = run_given(engine, job, {name: values[name] for name in parameters.names})
+        findings = replace(
+            found._findings,
+            parameters=found.parameters | values,
+            diagnostics=found.diagnostics | diagnostics,
+        )
+        return Posterior(f"MAP with {found.engine}", found._outline, findings)

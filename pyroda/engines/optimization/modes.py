@@ -1,0 +1,87 @@
+"""What ``MAP`` and ``FourDVar`` share: several starts, and Laplace's method."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from pyroda.engines.objective.loss import Objective
+from pyroda.engines.runtime.driver import Tensors
+from pyroda.engines.runtime.memory import require_memory
+from pyroda.errors import warn
+from pyroda.ops.minimize import Minimum, equilibrate
+
+_BATCH_NUMBERS = 2**20
+
+
+def distinct_minima(objective: Objective, found: Sequence[Minimum]) -> list[tuple[Minimum, int]]:
+    """The minima that were reached, best first, each with how many starts led to it."""
+    groups: list[list[Minimum]] = []
+    for minimum in sorted((m for m in found if m.converged), key=lambda m: m.value):
+        group = next((g for g in groups if _share_a_valley(objective, g[0], minimum)), None)
+        if group is None:
+            groups.append([minimum])
+        else:
+            group.append(minimum)
+    return [(group[0], len(group)) for group in groups]
+
+
+def _share_a_valley(objective: Objective, low: Minimum, high: Minimum) -> bool:
+    """Whether no ridge lies between them, which needs no sense of distance."""
+    ceiling = high.value + 1e-3 + 100 * torch.finfo(torch.get_default_dtype()).eps * abs(high.value)
+    between = (objective(low.point.lerp(high.point, share)) for share in (0.5, 0.2, 0.9))
+    return high.value - low.value < 0.1 and all(f is not None and f[0] <= ceiling for f in between)
+
+
+@dataclass
+class Laplace:
+    """For each value, the root ``(size, ...)`` of its covariance under Laplace's approximation."""
+
+    roots: Tensors
+
+    def stddev(self, name: str) -> Tensor:
+        return self.roots[name].square().sum(0).sqrt()
+
+
+def laplace(objective: Objective, point: Tensor, batched: bool) -> Laplace | None:
+    """The Gaussian with the curvature at ``point``, by central differences of the gradient."""
+    size = len(point)
+    width = size + sum(value.numel() for value in objective.settle(point).values())
+    advice = "Use laplace=False, or ExtendedKalmanSmoother."
+    require_memory(24 * size * width, point.device, "The Laplace approximation", advice)
+    scale = equilibrate(objective, point)
+    length = 10 * torch.finfo(torch.get_default_dtype()).eps ** (1 / 3)
+    count = max(1, _BATCH_NUMBERS // max(width, 1)) if batched else 1
+    rows: list[Tensor] = []
+    slopes = []
+    for steps in (length * scale).diag().split(count) if size else ():
+        (high, up, above), (low, down, below) = (
+            objective.slopes(point + sign * steps, True) for sign in (1, -1)
+        )
+        if not (high + low).isfinite().all():
+            rows = []
+            break
+        rows.append(scale * (up - down) / (2 * length))
+        slopes.append(
+            {k: (above[k] - below[k]) / (2 * length) for k in above if above[k].is_floating_point()}
+        )
+    values = objective.settle(point)
+    if not size:
+        return Laplace({name: value.new_zeros(0, *value.shape) for name, value in values.items()})
+    hessian = torch.cat(rows) if rows else point.new_zeros(size, size)
+    root, failed = torch.linalg.cholesky_ex((hessian + hessian.T) / 2)
+    if failed:
+        warn(
+            "There is no Laplace approximation: the point found is on a boundary, or the density "
+            "does not curve downwards there in every direction."
+        )
+        return None
+    roots = {}
+    for name in slopes[0]:
+        slope = torch.cat([part[name] for part in slopes])
+        solved = torch.linalg.solve_triangular(root, slope.reshape(size, -1).to(root), upper=False)
+        roots[name] = solved.reshape(slope.shape).to(slope)
+    return Laplace(roots)

@@ -1,0 +1,1 @@
+"""The time loop, and around it resuming, saving, progress and failures."""

@@ -1,0 +1,110 @@
+"""What all engines share: options, requirements on the model, and the way to a ``Posterior``."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+from pyroda import _exports
+from pyroda.engines.runtime.job import Job
+from pyroda.errors import ModelError, warn
+from pyroda.model.state_space import StateSpace
+from pyroda.model.traits import Check
+from pyroda.options import Switch, check_switch
+from pyroda.precision import default_dtype
+from pyroda.results.posterior import Posterior
+
+Model = Callable[..., Any]
+
+
+class Engine:
+    """An inference method for state-space models.
+
+    Args:
+        compile: Whether to run compiled code. It changes speed only. "auto" compiles when
+            that is likely to pay.
+        progress: Whether to show a progress bar. "auto" shows one for long interactive runs.
+    """
+
+    # What a model must satisfy. Declaring them lists the class among the engines to suggest.
+    _requirements: tuple[Check, ...]
+
+    def __init__(self, *, compile: Switch = "auto", progress: Switch = "auto") -> None:
+        self.compile = check_switch("compile", compile)
+        self.progress = check_switch("progress", progress)
+        self._said: set[str] = set()
+
+    def run(self, model: Model, /, *args: Any, **kwargs: Any) -> Posterior:
+        """Infer the states of ``model(*args, **kwargs)``.
+
+        Arrays, lists of numbers, and pandas and xarray objects reach the model as tensors, and
+        their labels come back on the result.
+        """
+        if not isinstance(self, Engine):
+            raise TypeError("Make the engine first, with parentheses: KalmanFilter().run(...).")
+        job = Job.of(model, args, kwargs)
+        with default_dtype(job.precision):
+            return self._run(job)
+
+    def resume(self, posterior: Posterior, model: Model, /, *args: Any, **kwargs: Any) -> Posterior:
+        """Carry on from the end of ``posterior`` with new data, as filters can."""
+        raise ModelError(
+            f"{self._name} weighs all the data together, so it cannot be resumed. Run it again on "
+            "all of them, or carry on with a filter on the model conditioned on its parameters."
+        )
+
+    def _run(self, job: Job) -> Posterior:
+        raise NotImplementedError
+
+    @property
+    def _name(self) -> str:
+        return type(self).__name__
+
+    @classmethod
+    def _obstacle(cls, space: StateSpace) -> str | None:
+        """Why this engine cannot run the model, or None."""
+        return next(filter(None, (check(space) for check in cls._requirements)), None)
+
+    def _say_once(self, message: str | None) -> None:
+        if message is not None and message not in self._said:
+            self._said.add(message)
+            warn(message)
+
+    def _require(self, space: StateSpace) -> None:
+        self._say_once(space.recording.fallback)
+        if (obstacle := self._own_obstacle(space)) is not None:
+            raise self._refusal(space, obstacle)
+
+    def _own_obstacle(self, space: StateSpace) -> str | None:
+        """Like ``_obstacle``, taking this engine's options into account."""
+        return self._obstacle(space)
+
+    def _refusal(self, space: StateSpace, obstacle: str) -> ModelError:
+        essential = StateSpace(space.recording, dropped=None)
+        able = [engine.__name__ for engine in all_engines() if engine._obstacle(essential) is None]
+        able = [name + " with other options" * (name == self._name) for name in able]
+        advice = f"Engines that can: {', '.join(able)}." if able else "No other engine can."
+        return ModelError(f"{self._name} cannot run this model: {obstacle}. {advice}")
+
+    @property
+    def _settings(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if not name.startswith("_")}
+
+    def __repr__(self) -> str:
+        settings = [
+            f"{name}={value!r}"
+            for name, value in self._settings.items()
+            if value is not None and not _is_auto(value)
+        ]
+        return f"{self._name}({', '.join(settings)})"
+
+
+def all_engines() -> list[type[Engine]]:
+    """Every exported engine that declares its requirements, by name."""
+    found = map(_exports.resolve, sorted(_exports.MODULES))
+    kinds = [kind for kind in found if isinstance(kind, type) and issubclass(kind, Engine)]
+    return [kind for kind in kinds if hasattr(kind, "_requirements")]
+
+
+def _is_auto(value: Any) -> bool:
+    return isinstance(value, str) and value == "auto"

@@ -1,0 +1,241 @@
+"""Filters: engines that go forward in time through a model whose parameters are known."""
+
+from __future__ import annotations
+
+import copy
+import os
+from dataclasses import replace
+from functools import partial
+from typing import Any, Self
+
+import torch
+
+from pyroda.devices import any_true, has_values
+from pyroda.engines.runtime.autosave import Autosave
+from pyroda.engines.runtime.beliefs import Belief
+from pyroda.engines.runtime.engine import Engine, Model
+from pyroda.engines.runtime.findings import (
+    SMALL_HISTORY,
+    MakeTrack,
+    findings_of,
+    repeats,
+    sample_track,
+)
+from pyroda.engines.runtime.forecasting import Forecaster, forecast
+from pyroda.engines.runtime.innovations import review_innovations
+from pyroda.engines.runtime.interruption import results_on_interrupt
+from pyroda.engines.runtime.job import Job
+from pyroda.engines.runtime.method import Detail, Method
+from pyroda.engines.runtime.progress import Progress
+from pyroda.engines.runtime.reports import Estimates, Report
+from pyroda.engines.runtime.resuming import ending_of, obstacle_to_taking_over
+from pyroda.engines.runtime.run import Pass, Run
+from pyroda.engines.runtime.task import Task
+from pyroda.errors import ModelError, UnavailableError
+from pyroda.frontend.lifting import Lift
+from pyroda.frontend.resuming import obstacle_to_resuming
+from pyroda.frontend.translate import record, state_space
+from pyroda.model.state_space import StateSpace
+from pyroda.model.validation import blame_inputs
+from pyroda.ops.linalg import first_order_only
+from pyroda.options import Switch, check_count, check_number, check_switch, check_writable
+from pyroda.precision import default_dtype
+from pyroda.randomness import resolve_seed
+from pyroda.results.divergence import DivergenceError
+from pyroda.results.posterior import Findings, Posterior
+from pyroda.trees import leaves_of, map_tree
+
+_BLOCK_SECONDS = 0.5
+
+
+class Filter(Engine):
+    """An engine that supplies ``_start`` and ``_method``. The runtime's parts do the rest."""
+
+    _is_random = False
+    _lift: Lift | None = None
+    _track: MakeTrack = staticmethod(sample_track)
+    # What messages say.
+    _why_dropped = ""
+    _ways_to_learn = (
+        "estimate it with pyroda.MAP(marginalize=filter) or an ensemble filter with augment=True, "
+        "sample it with pyroda.MCMCSmoother(NUTS, marginalize=filter), or give filter(model) to "
+        "Pyro's NUTS or SVI"
+    )
+    _failure_advice = "the numbers overflowed. Check the model's stability and time step"
+    _remedies = ""  # for a filter that has lost the truth
+
+    def __init__(
+        self,
+        *,
+        history: Switch = "auto",
+        checkpoint: bool | int = False,
+        truncate: int | None = None,
+        autosave: str | os.PathLike[str] | None = None,
+        autosave_seconds: float = 60.0,
+        **options: Any,
+    ) -> None:
+        super().__init__(**options)
+        self.checkpoint = (
+            checkpoint if isinstance(checkpoint, bool) else check_count("checkpoint", checkpoint)
+        )
+        self.truncate = None if truncate is None else check_count("truncate", truncate)
+        self.autosave = None if autosave is None else check_writable("autosave", autosave)
+        self.autosave_seconds = check_number("autosave_seconds", autosave_seconds)
+        self.history = check_switch("history", history)
+        self.seed: int | None = None
+
+    def resume(self, posterior: Posterior, model: Model, /, *args: Any, **kwargs: Any) -> Posterior:
+        """Carry on from the end of ``posterior``, calling the model with the new data alone.
+
+        The result has the new rows only, as one unbroken run would have given them, and its
+        ``initial`` is the state handed over. No gradient flows back into the earlier run.
+        """
+        ending, before = ending_of(posterior), posterior._outline.observations.dtype
+        with default_dtype(before):  # whole numbers must not change the precision
+            job = replace(Job.of(model, args, kwargs), previous=posterior._labels)
+        with default_dtype(job.precision or before):
+            task = self._record(job)
+            space = task.space
+            obstacle = obstacle_to_resuming(model, job.args, job.kwargs, space.recording)
+            if obstacle := obstacle or obstacle_to_taking_over(space, ending, self._start(space)):
+                raise ModelError(f"{self._name} cannot resume this model exactly: {obstacle}.")
+            space.handover = ending
+            task.outline()  # times that do not follow on are refused before the run
+            return self._solve(task)
+
+    # What a filter supplies.
+
+    def _start(self, space: StateSpace) -> Belief:
+        """A belief of the kind and shape that it carries."""
+        raise NotImplementedError
+
+    def _method(self, space: StateSpace, detail: Detail) -> Method:
+        raise NotImplementedError
+
+    def _unreportable(self, space: StateSpace) -> frozenset[str]:
+        """The optional sites to leave out, for the reason in ``_why_dropped``."""
+        return frozenset()
+
+    def _detail(self, space: StateSpace) -> Detail:
+        size = space.num_steps * sum(tensor.numel() for tensor in leaves_of(self._start(space)))
+        small = size <= SMALL_HISTORY and not self.checkpoint
+        return "history" if (small if self.history == "auto" else self.history) else "moments"
+
+    def _review(self, space: StateSpace, report: Report) -> None:
+        """Warn about anything in the diagnostics that a user should know."""
+        if (ratios := report.diagnostics.get("innovation_ratio")) is not None:
+            review_innovations(self._name, space, ratios, self._remedies)
+
+    def _smooth(self, space: StateSpace, done: Pass, filtered: Findings) -> Findings:
+        """The results of a whole run; a smoother goes back over the report here."""
+        return filtered
+
+    # From a job to its posterior.
+
+    def _run(self, job: Job) -> Posterior:
+        return self._solve(self._record(job))
+
+    def _record(self, job: Job) -> Task:
+        """The model with every site that this engine can report."""
+        recorder = record(job.call, lift=self._lift)
+        if recorder.unknown:
+            if self._lift is not None:
+                recorder.recording()  # a misspelt name in augment is the likelier cause
+            raise self._unknown_parameters(recorder.unknown)
+        space = state_space(recorder.recording())
+        if dropped := self._unreportable(space):
+            space = space.without(dropped)
+        self._require(space)
+        return Task(space, job)
+
+    def _solve(self, task: Task) -> Posterior:
+        done = self._pass(task, self._detail(task.space))
+        if has_values(task.space.observations):
+            self._review(task.space, done.report)
+        posterior = self._wrap(task, self._smooth(task.space, done, self._filtered(task, done)))
+        if self.autosave is not None:
+            posterior.save(self.autosave)
+        return posterior
+
+    def _pass(self, task: Task, detail: Detail, seed: int | None = None) -> Pass:
+        """Run the loop, with progress, saving and Ctrl-C around it."""
+        space, spans = task.space, {"checkpoint": self.checkpoint, "truncate": self.truncate}
+        if seed is None:
+            seed = resolve_seed(self.seed) if self._is_random else 0
+        run = Run(space, self._method(space, detail), self._start(space), detail, seed, **spans)
+
+        def so_far() -> Posterior | None:
+            has_results = run.num_steps and detail != "likelihood"
+            return self._unfinished(task, self._checked(task, run)) if has_results else None
+
+        progress = False if detail == "likelihood" and self.progress == "auto" else self.progress
+        with (
+            results_on_interrupt(so_far),
+            Autosave(self.autosave, self.autosave_seconds, so_far) as autosave,
+            Progress(progress, self._name, space.num_steps - space.first_row) as bar,
+        ):
+            for rows in run.blocks(min(_BLOCK_SECONDS, autosave.seconds)):
+                bar.advance(rows)
+                autosave.if_due()
+        return self._checked(task, run)
+
+    def _checked(self, task: Task, run: Run) -> Pass:
+        report = run.report()
+        if any_true(~report.healthy):
+            step = int(report.healthy.all(-1).int().argmin())
+            raise self._failure(task, Pass(run.report(step), None, run.seed), step)
+        if run.method.first_order_only:
+            report = map_tree(lambda value: first_order_only(value, self._name), report)
+        return Pass(report, run.ending(), run.seed)
+
+    def _failure(self, task: Task, before: Pass, step: int) -> DivergenceError:
+        space, estimates = task.space, before.report.estimates if step else None
+        blame_inputs(space, step, None if estimates is None else estimates.filtered.mean[-1])
+        return DivergenceError(
+            f"{self._name} failed at {space.where(step)}: {self._failure_advice}.",
+            step - space.first_row,
+            None if estimates is None else self._unfinished(task, before),
+        )
+
+    def _filtered(self, task: Task, done: Pass) -> Findings:
+        return findings_of(task.space, done, self._track, partial(self._replay, task, done))
+
+    def _unfinished(self, task: Task, done: Pass) -> Posterior:
+        posterior = self._wrap(task, self._filtered(task, done))
+        posterior._findings.future = None
+        return posterior
+
+    def _replay(self, task: Task, done: Pass) -> Estimates:
+        """Run again with the same noise, this time keeping the history."""
+        assert done.report.estimates is not None
+        first = done.report.estimates.filtered
+        if self.history is not False and len(first.mean) == task.space.num_steps:
+            with torch.set_grad_enabled(first.mean.requires_grad):
+                again = self._quiet()._pass(task, "history", done.seed).report.estimates
+            if again is not None and repeats(first, again.filtered):
+                return again
+        raise UnavailableError(
+            "Quantiles, covariances and members need the history of the run, which was not kept "
+            f"and cannot be reproduced. Use {self._name}(..., history=True)."
+        )
+
+    def _wrap(self, task: Task, findings: Findings) -> Posterior:
+        if findings.ending is not None and findings.future is None:
+            quiet = self._quiet()
+            forecaster = Forecaster(quiet._record, quiet._solve)
+            findings.future = partial(forecast, forecaster, task, findings.ending)
+        return Posterior(self._name, task.outline(self._why_dropped), findings)
+
+    def _quiet(self) -> Self:
+        """A copy that saves nothing, for runs that the user did not start."""
+        engine = copy.copy(self)
+        engine.autosave = None
+        return engine
+
+    def _unknown_parameters(self, unknown: list[str]) -> ModelError:
+        names = ", ".join(f"'{name}'" for name in unknown)
+        return ModelError(
+            f"{self._name}.run needs a value for each parameter, but has none for {names}. "
+            f"Fix it with pyro.condition(model, {{'{unknown[0]}': value}}), {self._ways_to_learn}. "
+            "If it is an initial state, say so with pyroda.declare."
+        )

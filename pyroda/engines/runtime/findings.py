@@ -1,0 +1,97 @@
+"""From the report of a run to what a ``Posterior`` holds."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from functools import cache, partial
+from typing import cast
+
+import torch
+from torch import Tensor
+
+from pyroda.devices import any_true
+from pyroda.engines.runtime.beliefs import Cloud, Summary
+from pyroda.engines.runtime.reports import Estimates
+from pyroda.engines.runtime.run import Pass
+from pyroda.model.state_space import StateSpace
+from pyroda.randomness import NoiseStream
+from pyroda.results.posterior import Findings
+from pyroda.results.tracks import GaussianTrack, Members, PointTrack, SampleTrack, Track
+
+SMALL_HISTORY = 2**20  # numbers
+FORECAST_DRAWS = 2000
+
+# Makes a track from a summary, and from a function that gives it again with its history.
+MakeTrack = Callable[[Summary, Callable[[], Summary]], Track]
+
+
+def sample_track(summary: Summary, history: Callable[[], Summary]) -> Track:
+    def members() -> Members:
+        whole = history()
+        assert whole.members is not None
+        return whole.members, whole.weights
+
+    return SampleTrack(summary.mean, summary.variance, members)
+
+
+def gaussian_track(summary: Summary, history: Callable[[], Summary]) -> Track:
+    return GaussianTrack(summary.mean, summary.variance, lambda: cast(Tensor, history().covariance))
+
+
+def point_track(advice: str, summary: Summary, history: Callable[[], Summary]) -> Track:
+    return PointTrack(summary.mean, advice)
+
+
+def findings_of(
+    space: StateSpace, done: Pass, make_track: MakeTrack, replay: Callable[[], Estimates]
+) -> Findings:
+    """The filtered results. ``replay`` gives a history that was not kept."""
+    report, estimates, ending = done.report, done.report.estimates, done.ending
+    assert estimates is not None
+    has_covariance = estimates.filtered.covariance is not None
+    has_detail = has_covariance or estimates.filtered.members is not None
+    history = (lambda: estimates) if has_detail else cache(replay)
+    states, predicted, forecasts = (
+        make_track(own, partial(lambda place: history()[place], place))
+        for place, own in enumerate(estimates)
+    )
+    if isinstance(predicted, SampleTrack):
+        forecasts = SampleTrack(
+            forecasts.mean,
+            forecasts.variance,
+            lambda: draw_observations(space, Cloud(*predicted.members()), done.seed),
+        )
+    for track in (states, predicted, forecasts):
+        track.has_covariance, track.has_detail = has_covariance, has_detail
+    if isinstance(forecasts, SampleTrack):  # whose members would have to be drawn
+        forecasts.has_detail &= forecasts.mean.numel() * FORECAST_DRAWS <= SMALL_HISTORY
+    findings = Findings(states, predicted, forecasts, report.log_likelihood)
+    findings.diagnostics = {
+        name: value[space.first_row :].reshape(
+            max(len(value) - space.first_row, 0), *space.series_shape, *value.shape[2:]
+        )
+        for name, value in report.diagnostics.items()
+    }
+    findings.ending = None if ending is None else lambda: ending
+    return findings
+
+
+def repeats(first: Summary, again: Summary) -> bool:
+    """Whether a second run gave the same means, within what round-off can grow to."""
+    slack = 1e-3 * first.variance.sqrt() + 1e-5 * first.mean.abs()
+    return not any_true((again.mean - first.mean).abs() > slack)
+
+
+def draw_observations(space: StateSpace, predicted: Cloud, seed: int) -> Members:
+    """Observations drawn from the predicted members, several from each if they are few."""
+    copies = math.ceil(FORECAST_DRAWS / predicted.members.shape[2])
+    width = space.num_steps * space.num_series * space.sensors.size
+    copies = max(1, min(copies, 2**24 // (width * predicted.members.shape[2])))
+    noise, drawn = NoiseStream(seed + 1, space.dtype, space.device), []
+    for number, members in enumerate(predicted.members):
+        step, members = space.step_at(number), members.repeat(1, copies, 1)
+        white = noise.normal((*members.shape[:2], space.sensors.size))
+        drawn.append(step.each(step.draw_observations, members, white))
+    weights = predicted.weights
+    return torch.stack(drawn), None if weights is None else weights.repeat(1, 1, copies) / copies

@@ -1,0 +1,155 @@
+"""Forecasts: a run that carries on with no observations."""
+
+from __future__ import annotations
+
+import inspect
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from pyroda.engines.runtime.job import Job
+from pyroda.engines.runtime.task import Task
+from pyroda.errors import DataError, InvalidValueError, UnavailableError
+from pyroda.frontend.resuming import has_rows, obstacle_to_resuming, unobserved_future
+from pyroda.model.state_space import StateSpace
+from pyroda.precision import default_dtype
+from pyroda.results.ending import Ending
+from pyroda.results.posterior import Posterior
+from pyroda.trees import flatten, refill
+
+_NEEDS_INPUTS = (
+    "The model has inputs that vary in time, so a forecast needs their future values. Pass the "
+    "model's arguments for those steps, with None for the observations: forecast(steps, None, "
+    "inputs)."
+)
+
+
+class Forecaster(NamedTuple):
+    """How an engine records a job, and how it runs one."""
+
+    record: Callable[[Job], Task]
+    solve: Callable[[Task], Posterior]
+
+
+def forecast(
+    engine: Forecaster,
+    task: Task,
+    ending: Callable[[], Ending],
+    steps: int,
+    args: tuple[Any, ...],
+    kwargs: dict[str, Any],
+    may_rerun: bool = True,
+) -> Posterior:
+    """Carry on from the end of ``task``, or, for a model that cannot, run it all again."""
+    space, past = task
+    assert past is not None
+    rows = space.num_steps - space.first_row
+    with default_dtype(space.dtype):
+        job = _future_job(past, rows, steps, args, kwargs) if args or kwargs else None
+        future = unobserved_future(space, steps) if job is None else _record_on(engine, job, space)
+        if future is not None and future.fits_after(ending()):
+            _check_length(future.num_steps - 1, steps)
+            future.handover = ending()
+            return engine.solve(Task(future, job or Job(past.model, ())))
+        if not may_rerun or space.handover is not None:
+            if job is None and space.recording.repeats:
+                raise DataError(_NEEDS_INPUTS)
+            raise UnavailableError(
+                "This result can only be forecast from a pyroda.scan with no observation in init. "
+                "Write the model so, or add rows of NaN to the observations and run it again."
+            )
+        found = _rerun(engine, space, _padded(past, job, rows, steps), steps, job is None)
+        if job is not None:
+            found._outline.labels = job.labels(found._outline)
+        return found
+
+
+def _future_job(past: Job, rows: int, steps: int, args: Any, kwargs: dict[str, Any]) -> Job:
+    """The user's arguments, with None standing for observations that are all missing."""
+
+    def filled(given: Any, before: Any) -> Any:
+        if given is None and has_rows(before, rows):
+            return _blank(before, steps)
+        if isinstance(given, tuple | list) and isinstance(before, tuple | list):
+            parts = [filled(*pair) for pair in zip(given, before, strict=False)]
+            return (*parts, *given[len(parts) :])
+        if isinstance(given, dict) and isinstance(before, dict):
+            return {key: filled(part, before.get(key)) for key, part in given.items()}
+        return given
+
+    if len(args) + len(kwargs) < len(past.args) + len(past.kwargs):
+        _check_signature(past.model, args, kwargs)
+    return Job.of(past.model, filled(args, past.args), filled(kwargs, past.kwargs))
+
+
+def _check_signature(model: Callable[..., Any], args: Any, kwargs: dict[str, Any]) -> None:
+    try:
+        inspect.signature(model).bind(*args, **kwargs)
+    except TypeError as error:
+        raise DataError(f"The forecast's call is {error}. {_NEEDS_INPUTS}") from None
+
+
+def _blank(like: Tensor, steps: int) -> Tensor:
+    dtype = torch.result_type(like, 1.0)
+    return like.new_full((steps, *like.shape[1:]), math.nan, dtype=dtype)
+
+
+def _record_on(engine: Forecaster, job: Job, past: StateSpace) -> StateSpace | None:
+    if past.recording.signature is None or past.recording.initial_observed:
+        return None
+    space = engine.record(job).space
+    if obstacle_to_resuming(job.model, job.args, job.kwargs, space.recording):
+        return None
+    return space.unobserved()
+
+
+def _padded(past: Job, future: Job | None, rows: int, steps: int) -> Job:
+    """The arguments of the run, lengthened by the future's or by missing observations."""
+    arguments = (past.args, past.kwargs)
+    before = flatten(arguments)
+    timed = [path for path, leaf in before.items() if has_rows(leaf, rows)]
+    if future is None and len(timed) != 1:
+        raise DataError(_NEEDS_INPUTS)
+    after = {} if future is None else flatten((future.args, future.kwargs))
+    for path in timed:
+        more: Any = _blank(before[path], steps) if future is None else after.get(path)
+        if has_rows(more, steps):
+            before[path] = torch.cat([before[path], more])
+        elif isinstance(more, Tensor) and more.dim() and not torch.equal(more, before[path]):
+            _check_length(len(more), steps)
+    return Job(past.model, *refill(arguments, iter(before.values())))
+
+
+def _rerun(engine: Forecaster, past: StateSpace, job: Job, steps: int, guessed: bool) -> Posterior:
+    try:
+        space = engine.record(job).space.unobserved(past.num_steps)
+        _check_length(space.num_steps - past.num_steps, steps)
+        if guessed and _reads_missing_inputs(space, past.num_steps):
+            raise DataError(_NEEDS_INPUTS)
+        whole = engine.solve(Task(space, job))
+    except InvalidValueError as error:
+        raise (DataError(_NEEDS_INPUTS) if guessed else error) from None
+    outline = replace(whole._outline, first_row=past.num_steps)
+    return Posterior(whole.engine, outline, replace(whole._findings, diagnostics={}, future=None))
+
+
+def _reads_missing_inputs(space: StateSpace, first: int) -> bool:
+    for segment, row, count in space.runs(range(first, space.num_steps)):
+        program = segment.program
+        for index in set(program.graph.ancestors(program.fixed)).intersection(program.bound):
+            rows = segment.rows(index)
+            if (rows[row : row + count] if len(rows) > 1 else rows).isnan().any():
+                return True
+    return False
+
+
+def _check_length(found: int, steps: int) -> None:
+    if found != steps:
+        raise DataError(
+            f"The forecast is for {steps} steps, but the model's arguments give {found}. Pass "
+            "them for exactly the future steps, with None for the observations."
+        )

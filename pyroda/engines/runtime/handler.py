@@ -1,0 +1,118 @@
+"""Filters that yield a likelihood, and so can serve as Pyro handlers."""
+
+from __future__ import annotations
+
+import copy
+from typing import Any, Self
+
+import pyro
+import torch
+from pyro.poutine.messenger import Messenger
+from torch import Tensor
+
+from pyroda.data.conversion import is_labelled
+from pyroda.devices import has_values
+from pyroda.engines.runtime.engine import Model
+from pyroda.engines.runtime.filter import Filter
+from pyroda.engines.runtime.task import Task
+from pyroda.frontend.handler import Recorder
+from pyroda.frontend.translate import bind, numbered_parameters, state_space
+from pyroda.model.state_space import StateSpace
+from pyroda.model.structure import subsampling_scale
+from pyroda.options import Switch
+
+FACTOR_SITE = "log_likelihood"
+
+
+class LikelihoodFilter(Filter, Messenger):
+    """A filter that also works as an effect handler.
+
+    ``engine(model)`` is the model with its states integrated out: the sites in time are gone,
+    and one ``pyro.factor`` holds their log marginal likelihood.
+    """
+
+    _has_smooth_likelihood = True  # in the parameters, once the noise is fixed
+    _recorders: tuple[Recorder, ...] = ()
+
+    def __call__(self, model: Model) -> Model:  # type: ignore[override]
+        if not callable(model):
+            raise ValueError(f"{self._name}(...) wraps a model function, not {model!r}.")
+        return Marginalized(self, model)
+
+    def __enter__(self) -> Any:
+        self._recorders += (Recorder(lift=self._lift).__enter__(),)
+        return self
+
+    def __exit__(self, *error: Any) -> None:
+        recorder, self._recorders = self._recorders[-1], self._recorders[:-1]
+        if recorder.__exit__(*error) or error[0] is None:
+            self._emit(recorder)
+
+    def _emit(self, recorder: Recorder) -> None:
+        recording = recorder.recording()
+        space = state_space(recording, dropped=None)
+        self._require(space)
+        by_series = self._log_likelihoods(space).sum(0, dtype=torch.float64).to(space.dtype)
+        pyro.factor(FACTOR_SITE, _as_factor(by_series, recording.plates, recorder.outer_plates))
+
+    def _log_likelihoods(self, space: StateSpace) -> Tensor:
+        """``(S, B)``, at the least cost."""
+        report = self._pass(Task(space), "likelihood").report
+        if has_values(space.observations):
+            self._review(space, report)
+        return report.log_likelihood
+
+    def _smoothers(self) -> list[LikelihoodFilter]:
+        """The smoothers that go with this filter and its options, best first."""
+        return []
+
+    def _for_many_runs(self, compile: Switch) -> Self:
+        """A quiet copy, for an optimiser or a sampler."""
+        if self.autosave is not None:
+            raise ValueError(
+                "A filter under marginalize runs many times, so it cannot honour autosave."
+            )
+        engine = copy.copy(self)
+        engine.progress = False
+        engine.compile = compile if self.compile == "auto" else self.compile
+        return engine
+
+
+class Marginalized:
+    """A model with its states integrated out by a filter."""
+
+    def __init__(self, engine: LikelihoodFilter, model: Model) -> None:
+        self.engine, self.model = engine, model
+        self._parameters: frozenset[str] | None = None
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        call, result = bind(self.model, args, kwargs), None
+        if self._parameters is None:
+            # Outer handlers must see a parameter at once, so its name has to be known before.
+            self._parameters = numbered_parameters(call)
+        try:
+            with Recorder(self._parameters or (), lift=self.engine._lift) as recorder:
+                result = call()
+        except Exception as error:
+            if any(map(is_labelled, (*args, *kwargs.values()))):
+                error.add_note(
+                    "engine(model) passes pandas and xarray objects on as they are; only "
+                    "engine.run converts them. Pass torch.tensor(data.to_numpy()) instead."
+                )
+            raise
+        self.engine._emit(recorder)
+        return result
+
+
+def _as_factor(by_series: Tensor, plates: tuple[Any, ...], outer: tuple[Any, ...]) -> Tensor:
+    """Sum over the model's own plates, and line the rest up with the plates around the engine."""
+    if not plates:
+        return by_series[0]
+    shape = [1] * -plates[0].dim
+    for plate in plates:
+        shape[plate.dim] = plate.size
+    own = [plate for plate in plates if plate not in outer]
+    factor = by_series.reshape(shape)
+    if own:
+        factor = factor.sum([plate.dim for plate in own], keepdim=True) * subsampling_scale(own)
+    return factor.reshape(factor.shape[outer[0].dim :] if outer else ())

@@ -1,0 +1,50 @@
+"""Refuses work that cannot fit in memory before it starts."""
+
+from __future__ import annotations
+
+import os
+from functools import cache
+from pathlib import Path
+
+import torch
+
+from pyroda.errors import ModelError
+from pyroda.model.state_space import StateSpace
+
+_DENSE_COPIES = 8
+
+
+@cache
+def capacity(device: torch.device) -> float:
+    """The bytes of memory on a device; infinite if that cannot be told."""
+    if device.type == "cuda" and torch.cuda.is_available():
+        return torch.cuda.get_device_properties(device).total_memory
+    try:
+        total = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    except (AttributeError, OSError, ValueError):
+        return float("inf")
+    try:
+        return min(total, int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    except (OSError, ValueError):  # no container, or no limit
+        return total
+
+
+def shortage(size: float, device: torch.device) -> str | None:
+    """In words, how far ``size`` bytes exceed the device; None if they fit."""
+    if size <= capacity(device):
+        return None
+    return f"about {size / 1e9:,.0f} GB of memory, and there are {capacity(device) / 1e9:,.0f} GB"
+
+
+def require_memory(size: float, device: torch.device, what: str, advice: str) -> None:
+    if (lack := shortage(size, device)) is not None:
+        raise ModelError(f"{what} needs {lack}. {advice}")
+
+
+def fits_dense_covariance(space: StateSpace) -> str | None:
+    """The requirement of filters that hold matrices over the states and the observations."""
+    states, sensors = space.states.size, space.sensors.size
+    size = 8 * _DENSE_COPIES * space.num_series * (states + sensors) ** 2
+    if (lack := shortage(size, space.device)) is None:
+        return None
+    return f"dense covariances over {states:,} states and {sensors:,} observations need {lack}"

@@ -1,0 +1,83 @@
+"""What the loop keeps of each step's outcome."""
+
+from __future__ import annotations
+
+import math
+from functools import partial
+from typing import Any, NamedTuple, cast
+
+import torch
+from torch import Tensor
+
+from pyroda.engines.runtime.beliefs import Belief, Summary
+from pyroda.engines.runtime.driver import Tensors
+from pyroda.engines.runtime.innovations import innovation_ratio
+from pyroda.engines.runtime.method import Detail, Outcome
+from pyroda.model.step import Step
+from pyroda.tracing.graph import in_precision
+from pyroda.trees import map_tree
+
+
+class Estimates(NamedTuple):
+    """The state after and before the step's observations, and the forecast of those."""
+
+    filtered: Summary
+    predicted: Summary
+    observed: Summary
+
+
+class Report(NamedTuple):
+    """Tensors ``(B, ...)`` for one step, or ``(S, B, ...)`` for a run.
+
+    Attributes:
+        healthy: Whether the numbers are finite.
+        estimates: None if only the likelihood was wanted.
+    """
+
+    log_likelihood: Tensor
+    healthy: Tensor
+    estimates: Estimates | None
+    diagnostics: Tensors
+    kept: Any
+
+
+def report_of(outcome: Outcome, step: Step, detail: Detail) -> Report:
+    rounded = partial(in_precision, dtype=step.observations.dtype)
+    log_likelihood, diagnostics = rounded(outcome.log_likelihood), outcome.diagnostics
+    healthy, estimates = log_likelihood.isfinite(), None
+    if detail != "likelihood":
+        beliefs = [
+            own.summary(detail == "history") for own in (outcome.filtered, outcome.predicted)
+        ]
+        observed = outcome.forecast()
+        ratio = innovation_ratio(step, observed.mean, observed.variance)
+        diagnostics = diagnostics | {"innovation_ratio": ratio}
+        estimates = map_tree(rounded, Estimates(beliefs[0], beliefs[1], observed))
+        healthy = healthy & (estimates.filtered.mean + estimates.filtered.variance).isfinite().all(
+            -1
+        )
+    return Report(log_likelihood, healthy, estimates, map_tree(rounded, diagnostics), outcome.kept)
+
+
+def handed_over(belief: Belief, like: Report) -> Report:
+    """Step 0 of a resumed run: the belief that it starts from, and otherwise blanks."""
+
+    def blank(block: Tensor, fill: float = 0.0) -> Tensor:
+        value = fill if block.is_floating_point() else block.dtype == torch.bool
+        return torch.full_like(block[:1].detach(), value)
+
+    row = map_tree(blank, like)
+    row = row._replace(diagnostics=map_tree(partial(blank, fill=math.nan), like.diagnostics))
+    if row.estimates is None:
+        return row
+    pairs = zip(belief.summary(history=True), row.estimates.filtered, strict=True)
+    known = Summary._make(
+        to if own is None or to is None else own[None].to(to) for own, to in pairs
+    )
+    return row._replace(estimates=row.estimates._replace(filtered=known, predicted=known))
+
+
+def members_of(report: Report) -> Tensor:
+    """The filtered members ``(S, B, N, n)`` of a report with their history."""
+    assert report.estimates is not None
+    return cast(Tensor, report.estimates.filtered.members)

@@ -1,0 +1,1 @@
+"""Ready-made fast kernels, each equal to a plain version in ``ops``."""

@@ -1,0 +1,1 @@
+"""The Kalman recursions in plain torch: in sequence, or as an associative scan."""

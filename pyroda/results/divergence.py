@@ -1,0 +1,20 @@
+"""The error of a run whose numbers failed, which holds the results so far."""
+
+from __future__ import annotations
+
+from pyroda.errors import Rejection
+from pyroda.results.posterior import Posterior
+
+
+class DivergenceError(Rejection, RuntimeError):
+    """The numbers failed.
+
+    Attributes:
+        step: The result row that failed, or -1 for an initial state that has no row.
+        posterior: The results before that row, if the engine was collecting any.
+    """
+
+    def __init__(self, message: str, step: int = -1, posterior: Posterior | None = None) -> None:
+        super().__init__(message)
+        self.step = step
+        self.posterior = posterior

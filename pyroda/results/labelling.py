@@ -1,0 +1,111 @@
+"""Matches the labels of the data with the rows and the sites of a result."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import torch
+
+from pyroda.data.indexes import Axis, Source
+from pyroda.data.sources import Sources
+from pyroda.layout import Slot
+from pyroda.results.labels import Labels
+
+if TYPE_CHECKING:
+    from pyroda.results.posterior import Outline
+
+Axes = tuple[Axis, ...]
+
+
+def label(sources: Sources | None, outline: Outline) -> Labels:
+    """The labels of a whole run, from what ``convert`` kept.
+
+    An observed site takes the labels of the argument that holds its observations. Any other site
+    takes those of the observations of its shape, or else of the arguments of its shape, if they
+    agree.
+    """
+    if not sources:
+        return Labels()
+    rows = len(outline.observations) - outline.first_row
+    sources.settle(rows)
+    times = sources.times if sources.times is not None and len(sources.times) == rows else None
+    in_time = [own for own in sources.arrays if len(own.values) == rows]
+    observed = {
+        name: [own for own in in_time if _holds_observations(own, slot, outline)]
+        for name, (slot, _) in outline.sensors.items()
+    }
+    observations = [own for found in observed.values() for own in found]
+    fixed = [own.axes for own in sources.arrays if len(own.values) != rows and own.axes]
+
+    def fitting(shape: tuple[int, ...], own_observations: list[Source]) -> Axes | None:
+        for group in (own_observations, observations, in_time):
+            if found := [own.axes[1:] for own in group if own.values.shape[1:] == shape]:
+                return _agreed(found)
+        return _agreed([axes for axes in fixed if tuple(axis.size for axis in axes) == shape])
+
+    slots = outline.initial | {
+        k: slot for k, (slot, _) in (outline.states | outline.sensors).items()
+    }
+    names, dims = _Names(), {}
+    for site, slot in slots.items():
+        if slot.shape and (axes := fitting(slot.shape, observed.get(site, []))):
+            dims[site] = tuple(map(names.of, axes))
+        elif slot.axes and (axes := _series_axes(observations, outline)):
+            series = dict(zip(slot.axes, map(names.of, axes), strict=False))
+            dims[site] = tuple(series.get(at) for at in range(len(slot.shape)))
+    dims = {site: own for site, own in dims.items() if any(own)}
+    coords = {name: axis.labels for name, axis in names.axes.items() if axis.labels is not None}
+    return Labels(times, dims, coords)
+
+
+def _holds_observations(source: Source, slot: Slot, outline: Outline) -> bool:
+    if source.values.shape[1:] != slot.shape:
+        return False
+    rows = slice(outline.first_row, None)
+    observations = slot.arrange(outline.observations[rows, :, slot.columns].detach())
+    present = slot.arrange(outline.present[rows, :, slot.columns].float()) != 0
+    if source.values.is_complex() != observations.is_complex():
+        return False
+    return torch.equal(source.values.detach().to(observations)[present], observations[present])
+
+
+def _series_axes(observations: list[Source], outline: Outline) -> Axes | None:
+    """The dimensions of the observations that belong to plates."""
+    found = [
+        tuple(own.axes[1 + at] for at in slot.axes) if own.axes else ()
+        for slot, _ in outline.sensors.values()
+        for own in observations
+        if slot.axes and own.values.shape[1:] == slot.shape
+    ]
+    return _agreed(found)
+
+
+def _agreed(options: list[Axes]) -> Axes | None:
+    for axes in options[1:]:
+        if len(axes) != len(options[0]) or not all(map(_same, axes, options[0])):
+            return None
+    return options[0] if options else None
+
+
+def _same(axis: Axis, other: Axis) -> bool:
+    if axis.labels is None or other.labels is None:
+        return axis[:2] == other[:2] and axis.labels is other.labels
+    return axis.name == other.name and np.array_equal(axis.labels, other.labels)
+
+
+class _Names:
+    """Gives different axes different names."""
+
+    def __init__(self) -> None:
+        self.axes: dict[str, Axis] = {}
+
+    def of(self, axis: Axis) -> str | None:
+        if axis.name is None and axis.labels is None:
+            return None
+        name = stem = axis.name or "column"
+        count = 1
+        while not _same(self.axes.setdefault(name, axis), axis):
+            count += 1
+            name = f"{stem}_{count}"
+        return name
