@@ -56,7 +56,7 @@ def nothing(_: object) -> None:
 
 def standard_normal(*shape: int) -> Tensor:
     """Stands for noise of this shape, in the tree that ``Recursion.noise`` gives."""
-    return torch.empty(shape, device="meta")
+    return torch.empty((), device="meta").expand(shape)
 
 
 @dataclass
