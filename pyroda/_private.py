@@ -30,6 +30,11 @@ has_storage = torch._C._has_storage
 is_zero_tensor = torch._is_zerotensor
 handler_stack = _PYRO_STACK
 unrecorded = torch._C.DisableTorchFunction
+transform_level = torch._C._functorch.maybe_current_level
+count_dispatch_modes = torch._C._len_torch_dispatch_stack
+dispatch_mode_at = torch._C._get_dispatch_stack_at
+pop_dispatch_mode = torch._C._pop_torch_dispatch_stack
+push_dispatch_mode = torch._C._push_on_torch_dispatch_stack
 is_batched = torch._C._functorch.is_batchedtensor
 # False only inside the forward method of a torch.autograd.Function.
 forward_grad_enabled = torch._C._is_fwd_grad_enabled
@@ -57,6 +62,11 @@ def validation_off() -> Iterator[bool]:
 
 def is_fake(tensor: Tensor) -> bool:
     return isinstance(tensor, FakeTensor)
+
+
+def version_of(tensor: Tensor) -> int | None:
+    """How often the tensor has been changed in place; None if torch does not count."""
+    return None if tensor.is_inference() else tensor._version
 
 
 def view_base(tensor: Tensor) -> Tensor | None:

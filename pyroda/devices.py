@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import torch
 from torch import Tensor
 
 from pyroda import _private
@@ -23,3 +24,11 @@ def any_true(flags: Tensor) -> bool:
 def is_free_to_read(tensor: Tensor) -> bool:
     """Whether Python can look at the values without stalling an accelerator."""
     return tensor.is_cpu and has_values(tensor)
+
+
+def equal_values(one: Tensor, other: Tensor) -> bool:
+    if one is other or not (has_values(one) and has_values(other)) or torch.equal(one, other):
+        return True
+    return one.shape == other.shape and bool(
+        ((one == other) | (one != one) & (other != other)).all()
+    )

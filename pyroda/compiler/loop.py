@@ -23,6 +23,7 @@ from pyroda.compiler.step import (
     run_eagerly,
     without_carry,
 )
+from pyroda.compiler.verify import verify
 from pyroda.errors import warn
 
 _TYPICAL_COMPILE_SECONDS = 1.0
@@ -54,6 +55,8 @@ class Loop:
         cache: Keeps compiled code from one ``Loop`` to the next.
         key: All that ``function`` depends on besides its arguments.
         compile: "auto" compiles when that is likely to save time.
+        recheck: Whether ``function`` may have changed in a way that ``key`` does not show, so
+            that code from the cache must first agree with it again.
 
     Attributes:
         compiled: Whether the last ``run`` used compiled code.
@@ -65,9 +68,10 @@ class Loop:
         cache: dict[Any, Any],
         key: Hashable,
         compile: bool | Literal["auto"],
+        recheck: bool = False,
     ) -> None:
         self.function, self.cache, self.key, self.compile = function, cache, key, compile
-        self.compiled = False
+        self.compiled, self._recheck = False, recheck
 
     def run(
         self,
@@ -107,10 +111,28 @@ class Loop:
         rows = tuple([(row.shape[1:], row.dtype, row.requires_grad) for row in block.rows])
         forms = (_form(block.carry), rows, _form(block.constants))
         key = ("loop", self.key, forms, torch.is_grad_enabled(), torch.get_default_dtype())
-        if (variant := self.cache.get(key)) is None:
+        variant = self.cache.get(key)
+        if self._recheck and variant is not None and variant.program is not None:
+            self._recheck = False
+            if not self._still_agrees(variant.program, block):
+                self.cache.pop(key, None)
+                variant = None
+        if variant is None:
             size = sum(tensor.numel() for tensor in block.select(0).flat())
             variant = self.cache.setdefault(key, _Variant(size))
         return variant
+
+    def _still_agrees(self, program: Program | Differentiable, block: Arguments) -> bool:
+        function = self.function
+        if isinstance(program, Differentiable):
+            program, function = program.program, keeping_carry(function)
+        try:
+            with torch.random.fork_rng([]):
+                for row in {0, len(block.rows[0]) - 1 if block.rows else 0}:
+                    verify(program, function, block.select(row))
+        except NotCompilable:
+            return False
+        return True
 
     def _advance(
         self, variant: _Variant, block: Arguments, count: int, remaining: int

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from pyroda.data.conversion import convert
 from pyroda.engines.runtime.engine import all_engines
+from pyroda.frontend.audit import Audit, audit
 from pyroda.frontend.translate import bind, record
 from pyroda.model import traits
 from pyroda.model.program import is_hidden
@@ -15,6 +16,7 @@ from pyroda.model.series import check_independent
 from pyroda.model.state_space import StateSpace
 from pyroda.precision import default_dtype, precision_of_arguments
 from pyroda.randomness import seeded
+from pyroda.tracing.snapshot import Snapshot
 
 Shapes = dict[str, tuple[int, ...]]
 
@@ -27,6 +29,8 @@ class Explanation:
         states, observations, parameters: Shapes by site name.
         unknown: The parameters that have no value yet.
         engines: For each engine, None if it can run the model and otherwise the reason.
+        audit: The log densities of a drawn path under plain Pyro and under the recording. Its
+            ``agrees`` is True, False, or None if they could not be compared.
     """
 
     num_steps: int
@@ -40,6 +44,7 @@ class Explanation:
     linear_observations: bool
     gaussian_observations: bool
     engines: dict[str, str | None]
+    audit: Audit = field(default_factory=lambda: Audit(None, "it was not run"))
 
     def __repr__(self) -> str:
         def listing(shapes: Shapes) -> str:
@@ -58,6 +63,7 @@ class Explanation:
             f"parameters    {listing(self.parameters)}",
             f"dynamics      {kind(self.linear_dynamics, self.gaussian_dynamics)}",
             f"observed as   {kind(self.linear_observations, self.gaussian_observations)}",
+            f"audit         {self.audit}",
             f"can run it    {', '.join(able) or 'no engine'}",
         ]
         for obstacle in dict.fromkeys(filter(None, self.engines.values())):
@@ -74,11 +80,14 @@ def explain(model: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Explanat
     A model that no engine could record raises the same ``ModelError`` here.
     """
     args, kwargs, _ = convert(args, kwargs)
+    start = Snapshot((model, args, kwargs))
     with seeded(0), default_dtype(precision_of_arguments(args, kwargs)):
-        recorder = record(bind(model, args, kwargs))
+        recorder = record(call := bind(model, args, kwargs), all_known=True)
         whole = StateSpace(recorder.recording())
         space = StateSpace(whole.recording, dropped=None)
         check_independent(space)
+        start.restore()
+        found = audit(call, recorder, whole)
     gaussian = traits.gaussian_dynamics(space) is None
     return Explanation(
         space.num_steps - space.first_row,
@@ -92,4 +101,5 @@ def explain(model: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Explanat
         traits.linear_observations(space) is None,
         traits.gaussian_observations(space) is None,
         {engine.__name__: engine._obstacle(space) for engine in all_engines()},
+        found,
     )

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from pyroda import _private
-from pyroda.devices import has_values
+from pyroda.devices import equal_values, has_values
 from pyroda.errors import ModelError
 from pyroda.frontend.sightings import Sighting
 from pyroda.layout import Slot, kind_of
@@ -97,7 +97,10 @@ def cut_step(
 
 def _slot_of(sighting: Sighting, plates: Sequence[Any]) -> Slot:
     shape = sighting.shape
+    time = None if sighting.origin is None else sighting.origin.axis
     axes = tuple([len(shape) - sighting.event_dim + plate.dim for plate in plates])
+    if time is not None:
+        axes = tuple([axis + (axis < time) for axis in axes])
     if sighting.role == "deterministic" and not all(
         0 <= axis < len(shape) and shape[axis] == plate.size
         for axis, plate in zip(axes, plates, strict=True)
@@ -184,12 +187,4 @@ def same_constants(first: Cut, second: Cut) -> bool:
     return all(
         one.taint == other.taint and (one.taint or equal_values(one.value, other.value))
         for one, other in zip(first.bound, second.bound, strict=True)
-    )
-
-
-def equal_values(one: Tensor, other: Tensor) -> bool:
-    if one is other or not (has_values(one) and has_values(other)) or torch.equal(one, other):
-        return True
-    return one.shape == other.shape and bool(
-        ((one == other) | (one != one) & (other != other)).all()
     )

@@ -12,15 +12,15 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from pyroda import _private
 from pyroda.errors import ModelError
 from pyroda.frontend.cuts import Cut, cut_step, group_cuts
 from pyroda.frontend.sightings import Observer, Sighting
 from pyroda.layout import Slot, kind_of
 from pyroda.model.laws import describe, unconstraining, unwrap
-from pyroda.model.program import FREE
+from pyroda.model.program import DRAWN, FREE
 from pyroda.model.recording import Recording
 from pyroda.tracing.graph import PARAMETER, Node
+from pyroda.tracing.guard import unwatched
 
 
 class Lift(NamedTuple):
@@ -51,7 +51,7 @@ class Lifting:
         if unknown and not lifted:
             raise ModelError(f"The prior of '{name}' depends on an augmented parameter; add it.")
         site, value = self.observer.sight(name, msg, taint=PARAMETER)
-        self.sightings.append(site)
+        self.sightings += filter(None, [site, self.observer.extra_weight(site, msg)])
         if site.role == "latent":
             value = self._hold(site, value, msg["fn"])
         msg["value"] = value
@@ -59,7 +59,7 @@ class Lifting:
 
     def _is_affected(self, msg: Any) -> bool:
         tensors = [*describe(unwrap(msg["fn"])[0])[1], msg["value"]]
-        with _private.unrecorded():
+        with unwatched():
             learned = any(getattr(tensor, "requires_grad", False) for tensor in tensors)
             return self.tape.is_parametric(tensors) or (learned and not self.lift.unconstrained)
 
@@ -70,8 +70,8 @@ class Lifting:
             transform = unconstraining(name, fn)
             root = transform.inv(value).clone()
             value, root_name = transform(root).clone(), name + FREE
-            site.name += " (drawn)"
-        with _private.unrecorded():
+            site.name += DRAWN
+        with unwatched():
             node = self.tape.node(root)
             self._roots[node] = Slot(root_name, tuple(root.shape), kind_of(root.dtype))
             self._carried |= {root_name: node, name: self.tape.node(value)}

@@ -14,10 +14,11 @@ from typing import Any
 
 from pyroda.errors import ModelError
 from pyroda.frontend.cuts import Cut, Cutter, group_cuts
-from pyroda.frontend.sightings import Sighting
+from pyroda.frontend.feedback import reported
 from pyroda.frontend.timeline import Entry, latent_inputs
 from pyroda.layout import Slot
-from pyroda.model.recording import Recording
+from pyroda.model.program import is_hidden
+from pyroda.model.recording import Origin, Recording
 from pyroda.tracing.graph import Node
 from pyroda.tracing.tape import origin
 
@@ -115,17 +116,21 @@ def cut_loop(steps: list[list[Entry]], plates: tuple[Any, ...], cut: Cutter) -> 
         carried = {labels[node]: node for node in flow.computed[number] if node in labels}
         carried |= {name: node for node, name in live.items()}
         sightings = [entry.site for entry in step]
+        # A state that was conditioned on, or filled in elsewhere, still has its row in the results.
+        own = {site.name for site in sightings if site.role != "observed"}
         sightings += [
-            _as_known(s) for s in sightings if s.role == "observed" and s.name in state_names
+            reported(s, s.value)
+            for s in sightings
+            if s.role == "observed" and s.name in state_names - own
         ]
         cuts.append(cut(sightings, handed, carried, plates))
-    observed = any(e.site.role == "observed" and e.site.name not in state_names for e in steps[0])
-    return Recording(group_cuts(cuts), plates, observed, notes=notes)
-
-
-def _as_known(site: Sighting) -> Sighting:
-    """A state that was conditioned on still has its row in the results."""
-    return Sighting(site.name, "deterministic", site.value, site.shape, site.event_dim, site.plates)
+    filled = {entry.site.name for step in steps for entry in step if entry.filling}
+    data = [
+        e.site.name for e in steps[0] if e.site.role == "observed" and not is_hidden(e.site.name)
+    ]
+    observed = not (state_names - filled).issuperset(data)
+    origins = [{e.site.name: e.site.origin or Origin(e.name) for e in step} for step in steps]
+    return Recording(group_cuts(cuts), plates, observed, notes=notes, origins=origins)
 
 
 def _ancestry(entries: Sequence[Entry], stop: set[Node]) -> set[Node]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import re
 from collections import defaultdict
 from collections.abc import Callable, Iterable
@@ -12,6 +13,7 @@ from pyro.poutine.messenger import Messenger
 from pyroda.errors import ModelError
 
 ROLE = "pyroda_role"
+_VOTERS = 200
 # A number in brackets, after a separator, or ending the name.
 _NUMBER = re.compile(r"\[(-?\d+)\]|[_/ ](-?\d+)(?![^_/ .\[])|(-?\d+)$|(\d+)(?=_)")
 
@@ -20,11 +22,13 @@ def is_numbered(name: str) -> bool:
     return _NUMBER.search(name) is not None
 
 
-def split_names(names: Iterable[str]) -> dict[str, tuple[str, int]]:
+def split_names(
+    names: Iterable[str], parents: Callable[[str], Iterable[str]] | None = None
+) -> dict[str, tuple[str, int]]:
     """The family and time index of each numbered name.
 
-    Where names hold several numbers, time is the one that also numbers the other families, or
-    else the one that takes the most values.
+    Where names hold several numbers, time is the one that counts up from a site's ``parents``;
+    else the one that also numbers the other families; else the one that takes the most values.
     """
     by_pattern: dict[str, dict[str, list[re.Match[str]]]] = defaultdict(dict)
     for name in names:
@@ -35,9 +39,28 @@ def split_names(names: Iterable[str]) -> dict[str, tuple[str, int]]:
         for pattern, members in by_pattern.items()
     }
     clock = max((own[0] for own in values.values() if len(own) == 1), key=len, default=set())
-    result = {}
-    for pattern, members in by_pattern.items():
-        scores = [(len(own & clock), len(own), place) for place, own in enumerate(values[pattern])]
+    result: dict[str, tuple[str, int]] = {}
+    numbers = {
+        name: (p, list(map(_number, m))) for p, own in by_pattern.items() for name, m in own.items()
+    }
+
+    def votes(pattern: str) -> list[int]:
+        """For each place, how often it follows on from a parent's, less how often it cannot."""
+        counts, followed = [0] * len(values[pattern]), [0] * len(values[pattern])
+        for name in itertools.islice(by_pattern[pattern], _VOTERS if len(counts) > 1 else 0):
+            own = numbers[name][1]
+            for parent in filter(numbers.__contains__, parents(name) if parents else ()):
+                kind, theirs = numbers[parent]
+                for place, number in enumerate(own):
+                    if kind == pattern:
+                        counts[place] += (number > theirs[place]) - 9 * (number < theirs[place])
+                    elif parent in result:
+                        followed[place] += number == result[parent][1]
+        return counts if any(counts) else followed
+
+    for pattern, members in sorted(by_pattern.items(), key=lambda item: len(values[item[0]]) > 1):
+        pairs = enumerate(zip(votes(pattern), values[pattern], strict=True))
+        scores = [(count, len(own & clock), len(own), place) for place, (count, own) in pairs]
         place = max(scores)[-1]
         for name, matches in members.items():
             match = matches[place]
@@ -58,7 +81,8 @@ def declare(
 
     Args:
         model: A model with a plain loop.
-        states: Sites to integrate out, such as an initial state with no number in its name.
+        states: Sites to integrate out, such as an initial state with no number in its name, or
+            noise that is drawn for all steps at once.
         parameters: Sites to leave as parameters although their names are numbered.
 
     Each entry is a whole name (``"beta_0"``) or a family (``"beta"``).

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -11,13 +12,14 @@ import torch
 from torch import Tensor
 
 from pyroda import _private
+from pyroda.devices import equal_values
 from pyroda.errors import DataError
-from pyroda.frontend.cuts import equal_values
 from pyroda.frontend.handler import EnoughRecorded
 from pyroda.frontend.scan import ScanHandler
 from pyroda.model.inputs import Inputs
 from pyroda.model.recording import Group, Recording
 from pyroda.model.state_space import StateSpace
+from pyroda.tracing.graph import Graph
 from pyroda.trees import flatten, refill
 
 
@@ -29,6 +31,11 @@ def obstacle_to_resuming(
         return (
             "a plain loop counts its steps from the start of each call, and may depend on that "
             "count. Write it with pyroda.scan, or run it again on all the data"
+        )
+    if recording.stateful:
+        return (
+            "the step keeps Python state, such as a counter, which a new call would not take "
+            "over. Put it in the scan's state or inputs, or run it again on all the data"
         )
     if recording.initial_observed:
         return (
@@ -87,17 +94,40 @@ def has_rows(value: Any, count: int) -> bool:
 def unobserved_future(space: StateSpace, steps: int) -> StateSpace | None:
     """Step 0 and so many more of the last kind, if nothing but their observations would differ."""
     recording, last = space.recording, space.segments[-1]
-    if not recording.repeats or last.varying.intersection(last.program.fixed):
+    group = recording.with_gaps or recording.groups[-1]
+    if not recording.repeats or (
+        group is not recording.with_gaps and last.varying.intersection(last.program.fixed)
+    ):
         return None
-    group = recording.groups[-1]
     bound = [
-        tensor[-1:].expand(steps, *tensor.shape[1:]) if varies else tensor
+        _blank_rows(tensor, steps, group is recording.with_gaps) if varies else tensor
         for tensor, varies in zip(group.bound, group.varying, strict=True)
     ]
     groups = [
         recording.groups[0],
         Group(group.structure, range(1, steps + 1), bound, group.varying),
     ]
+    if group is recording.with_gaps and _has_covariates(group):
+        return None
     dropped = space.optional.difference(space.states.slots)
     future = StateSpace(replace(recording, groups=groups, initial_observed=False), dropped)
     return future.unobserved() if future.states == space.states else None
+
+
+def _blank_rows(rows: Tensor, steps: int, missing: bool) -> Tensor:
+    rows = rows[-1:].expand(steps, *rows.shape[1:])
+    return rows * math.nan if missing else rows
+
+
+def _has_covariates(group: Group) -> bool:
+    """Whether the step uses its row other than as the observations that it fills in."""
+    structure = group.structure
+    graph, observed = Graph(structure.ops), [site for site in structure.sites if site.observed]
+    filled = {
+        site.value for site in observed if site.name in {s.name for s, _ in structure.outputs}
+    }
+    ends = [index for site in structure.sites for index in site.arguments]
+    ends += [index for _, index in structure.outputs]
+    masks = {site.mask for site in observed if site.mask is not None}
+    varying = {i for i, varies in zip(structure.bound, group.varying, strict=True) if varies}
+    return not varying.isdisjoint(set(graph.ancestors(ends, filled | masks)) - filled - masks)

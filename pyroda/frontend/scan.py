@@ -11,12 +11,11 @@ from torch import Tensor
 
 from pyroda import _private
 from pyroda.errors import ModelError
+from pyroda.frontend.clock import Clock
+from pyroda.frontend.context import conditioned_rows
 from pyroda.model.inputs import Inputs
-from pyroda.model.missing import Incomplete
 from pyroda.precision import default_dtype, precision_of
 from pyroda.trees import flatten, refill
-
-MASK_SUFFIXES = ("_observed", "_unobserved")
 
 
 def scan(
@@ -39,7 +38,8 @@ def scan(
     Returns:
         With no engine around it, the states stacked as ``(time, ...)``; the initial state
         comes first only if ``init`` observes something. Sites are named ``x_0``, ``x_1``,
-        ``y_1`` and so on. Under an engine that integrates the states out, None.
+        ``y_1`` and so on. Under an engine that integrates the states out, None, unless a later site
+        uses them.
     """
     for name, function in (("step", step), ("init", init)):
         if not callable(function):
@@ -48,11 +48,11 @@ def scan(
                 f"{type(function).__name__}. For a known start, pass init=lambda: value."
             )
     rows = Inputs(inputs, length)
-    with default_dtype(precision_of(rows.tensors)):
+    with default_dtype(precision_of(rows.tensors) or precision_of(conditioned_rows(rows.length))):
         for handler in reversed(_private.handler_stack):
             if isinstance(handler, ScanHandler):
                 return handler.scan(step, init, rows)
-        return run_plain(step, init, rows, Clock())
+        return run_plain(step, init, rows, Clock(rows.length))
 
 
 class ScanHandler(Messenger):
@@ -60,44 +60,6 @@ class ScanHandler(Messenger):
 
     def scan(self, step: Callable[..., Any], init: Callable[[], Any], inputs: Inputs) -> Any:
         raise NotImplementedError
-
-
-def is_observation(msg: Any) -> bool:
-    """Whether a sample message observes data, as opposed to naming a computed value."""
-    return bool(msg["is_observed"]) and not msg["infer"].get("_deterministic")
-
-
-class Clock(Messenger):
-    """Numbers the sites of each step, and makes NaN observations missing."""
-
-    def __init__(self, handle_missing: bool = True) -> None:
-        super().__init__()
-        self.handle_missing = handle_missing
-        self.time = 0
-        self.initial_observed = False
-        self.written_names: dict[str, str] = {}
-
-    def start(self, time: int) -> None:
-        self.time = time
-        self.written_names = {}
-
-    def note_state(self, state: Any) -> None:
-        """Called with the state that ends each step."""
-
-    def _pyro_sample(self, msg: Any) -> None:
-        name = msg["name"]
-        msg["name"] = f"{name}_{self.time}"
-        for suffix in MASK_SUFFIXES:  # obs_mask splits a site; number it as a loop would
-            if msg["mask"] is not None and name.endswith(suffix):
-                msg["name"] = f"{name.removesuffix(suffix)}_{self.time}{suffix}"
-        if msg["name"] in self.written_names:
-            raise ModelError(f"The step has two sites named '{name}'. Give each its own name.")
-        self.written_names[msg["name"]] = name
-        if is_observation(msg):
-            self.initial_observed |= self.time == 0
-            value = msg["value"]
-            if self.handle_missing and isinstance(value, Tensor) and value.isnan().any():
-                msg["fn"] = Incomplete(msg["fn"], name)
 
 
 def run_plain(

@@ -5,15 +5,31 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
+import pyro.distributions as dist
 import torch
+from pyro.distributions.torch_distribution import MaskedDistribution
 from torch import Tensor
 
 from pyroda import _private
+from pyroda.devices import any_true
 from pyroda.errors import DataError, ModelError
 from pyroda.model import draws
-from pyroda.model.laws import Law, both, describe, elementwise, unwrap
+from pyroda.model.laws import (
+    Law,
+    behaves_as,
+    both,
+    density_beyond,
+    describe,
+    differs_from,
+    elementwise,
+    hidden_tensors,
+    sampler_class,
+    unwrap,
+)
+from pyroda.model.recording import Origin
 from pyroda.randomness import seeded
-from pyroda.tracing.graph import LATENT, RAGGED, UNKNOWN, Node, freeze
+from pyroda.tracing.graph import LATENT, RAGGED, UNKNOWN, Node, derive, freeze
+from pyroda.tracing.guard import unwatched
 from pyroda.tracing.tape import Tape, origin
 
 
@@ -21,7 +37,8 @@ from pyroda.tracing.tape import Tape, origin
 class Sighting:
     """One site of one step.
 
-    ``event_dim`` is the site's own, as written; plate dimensions count from its left.
+    ``event_dim`` is the site's own, as written; plate dimensions count from its left. For a row
+    of a site that spans time, they count in the whole site, which ``origin`` names.
     """
 
     name: str
@@ -36,6 +53,12 @@ class Sighting:
     noise: Node | None = None
     mask: Node | None = None
     given: bool = False  # by a handler, not by obs=
+    origin: Origin | None = None
+    merged: Node | None = None  # what pyro.sample returns under obs_mask
+
+    @property
+    def nodes(self) -> list[Node]:
+        return [self.value, *self.arguments, *(() if self.mask is None else (self.mask,))]
 
 
 class Observer:
@@ -61,31 +84,36 @@ class Observer:
                 "arguments but obs, obs_mask and infer. Use .expand(shape) for several draws."
             )
         if value is not None and not isinstance(value, Tensor):
-            value = _as_observation(name, value)
+            value = as_observation(name, value)
         event_dim = len(fn.event_shape)
         plates = tuple(frame for frame in msg["cond_indep_stack"] if frame.vectorized)
-        if msg["infer"].get("_deterministic") or (value is not None and not msg["is_observed"]):
-            with _private.unrecorded():
+        if is_computed(msg):
+            with unwatched():
                 node = self.tape.node(value)
                 shape = tuple(value.shape)
             return Sighting(name, "deterministic", node, shape, event_dim, plates), value
         base, mask = unwrap(fn)
         _check_mask(name, msg["mask"], fn)
         mask = both(mask, elementwise(msg["mask"], event_dim))
-        law, tensors = describe(base)
-        if value is None and law.kind == "exact":
+        law, tensors = describe(base if value is not None else self._as_drawn(base))
+        if law.kind == "exact" and (value is None or self._is_own_value(base, value)):
             value = base.v.expand(law.shape) if base.v.shape != law.shape else base.v
-            with _private.unrecorded():
+            with unwatched():
                 node = self.tape.node(value)
             return Sighting(name, "deterministic", node, law.shape, event_dim, plates), value
-        with _private.unrecorded():
+        with unwatched():
             arguments = [self.tape.node(tensor) for tensor in tensors]
             if any(node.taint & RAGGED for node in arguments):
                 raise ModelError(f"The shape of site '{name}' depends on a latent value.")
+            if self.tape.is_recorded(hidden_tensors(law)):
+                raise ModelError(
+                    f"The distribution of site '{name}' reaches a value of the step through a "
+                    "closure or another object. Store that tensor as an attribute of its own."
+                )
             noise, role = None, "observed"
             if value is None:
                 role = "latent"
-                node, noise = self._draw(name, law, base, arguments)
+                node, noise = self.draw(name, law, arguments)
                 value, node.taint = node.value, taint
             else:
                 node = self._observation(name, law, value, shared_dims)
@@ -100,23 +128,77 @@ class Observer:
                     )
         return site, value
 
-    def _draw(self, name: str, law: Law, fn: Any, arguments: list[Node]) -> tuple[Node, Node]:
+    def extra_weight(self, site: Sighting, msg: Any) -> Sighting | None:
+        """A factor for what the site adds to the log density beyond the law that draws it."""
+        if is_computed(msg):
+            return None
+        base, mask = unwrap(msg["fn"])
+        if behaves_as(base, dist.Delta):
+            weight = base.log_density
+            with unwatched():
+                node = self.tape.node(weight)
+                if not (node.taint or weight.requires_grad or any_true(weight != 0)):
+                    return None
+        elif site.role == "latent" and (drawn := self._as_drawn(base)) is not base:
+            law, tensors = describe(base)
+            with unwatched():
+                arguments = map(self.tape.node, tensors)
+                node = derive(density_beyond, type(drawn), law, site.value, *arguments)
+        else:
+            return None
+        mask = both(mask, elementwise(msg["mask"], site.event_dim))
+        with unwatched():
+            inner = len(base.event_shape)
+            law, _ = describe(dist.Unit(node.value))
+            own = (site.event_dim - inner + 1, site.plates, site.scale, law, [node])
+            factor = Sighting(
+                f"{site.name} (weight)", "observed", Node(torch.empty(law.shape)), law.shape, *own
+            )
+            if mask is not None:
+                flat = self.tape.node(mask)
+                factor.mask = derive(
+                    Tensor.reshape, flat, (*mask.shape[: max(mask.dim() - inner, 0)], 1)
+                )
+        return factor
+
+    def _as_drawn(self, fn: Any) -> Any:
+        """``fn`` as the class whose sampler it inherits, if its own density is another."""
+        if (kind := sampler_class(fn)) is None:
+            return fn
+        parent: Any = object.__new__(kind)
+        vars(parent).update(vars(fn))
+        with unwatched():
+            value = self._any_value(*describe(parent))
+            return parent if differs_from(kind, fn, value) else fn
+
+    def _is_own_value(self, delta: Any, value: Tensor) -> bool:
+        """Whether a ``Delta`` is observed at the very latent value that it is centred on."""
+        with unwatched():
+            own, center = self.tape.node(value), self.tape.node(delta.v)
+            center = center.inputs[0] if center.func is Tensor.expand else center
+            return own is center and bool(own.taint & UNKNOWN)
+
+    def draw(self, name: str, law: Law, arguments: list[Node]) -> tuple[Node, Node]:
+        """A latent value and its noise."""
         tensors = [node.value for node in arguments]
         if law.gaussian:
             func = draws.shift_and_scale if law.kind == "normal" else draws.shift_and_mix
             loc = tensors[0]
-            # Near the mean, so that the model meets plausible values; never twice the same.
-            value = loc.detach().add(self._jitter(law.shape).to(loc), alpha=0.1)
+            value = self._gaussian_value(loc.detach(), law.shape)
             noise = Node(value, LATENT, label=name)
             node = Node(value, LATENT, func, None, [*arguments, noise], name)
             return self.tape.watch(value, node), noise
         value = self._any_value(law, tensors)
-        noise = Node(torch.empty(draws.noise_shape(fn)), LATENT, label=name)
+        noise = Node(torch.empty(draws.noise_shape(law.build(tensors))), LATENT, label=name)
         template = freeze(((law, noise.value, *tensors), {}), [])
         node = Node(value, LATENT, draws.draw, template, [noise, *arguments], name)
         if not value.is_floating_point():
             node = Node(value, LATENT, draws.to_integer, None, [node], name)
         return self.tape.watch(value, node), noise
+
+    def _gaussian_value(self, loc: Tensor, shape: tuple[int, ...]) -> Tensor:
+        # Near the mean, so that the model meets plausible values; never twice the same.
+        return loc.add(self._jitter(shape).to(loc), alpha=0.1)
 
     def _jitter(self, shape: tuple[int, ...]) -> Tensor:
         return torch.rand(shape, generator=self._generator, device="cpu")
@@ -151,7 +233,18 @@ class Observer:
         return node
 
 
-def _as_observation(name: str, value: Any) -> Tensor:
+def is_computed(msg: Any) -> bool:
+    """Whether a site only names a value, as ``pyro.deterministic`` and reparameterizers do."""
+    if msg["infer"].get("_deterministic"):
+        return True
+    if msg["value"] is None or not msg["is_observed"]:
+        return msg["value"] is not None
+    fn = msg["fn"]
+    hidden = isinstance(fn, MaskedDistribution) and _private.mask_of(fn) is False
+    return hidden and behaves_as(unwrap(fn.base_dist)[0], dist.Delta)
+
+
+def as_observation(name: str, value: Any) -> Tensor:
     try:
         return torch.as_tensor(value)
     except (TypeError, ValueError, RuntimeError) as error:

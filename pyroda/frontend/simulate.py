@@ -14,19 +14,12 @@ from torch import Tensor
 from pyroda import _private
 from pyroda.data.conversion import convert
 from pyroda.errors import DataError, InvalidValueError, ModelError
+from pyroda.frontend.clock import GIVEN, MASK_SUFFIXES, Clock, is_observation
 from pyroda.frontend.context import is_fixed
 from pyroda.frontend.loop_steps import separate_initial_state
 from pyroda.frontend.names import is_numbered, split_names
-from pyroda.frontend.scan import (
-    MASK_SUFFIXES,
-    Clock,
-    ScanHandler,
-    is_observation,
-    name_state,
-    run_plain,
-    stack,
-    state_leaves,
-)
+from pyroda.frontend.scan import ScanHandler, name_state, run_plain, stack, state_leaves
+from pyroda.frontend.sightings import is_computed
 from pyroda.frontend.translate import bind, record
 from pyroda.model.inputs import Inputs
 from pyroda.model.laws import describe, unwrap
@@ -86,8 +79,8 @@ def _stack_loop(simulator: _Simulator, steps: list[dict[str, str]]) -> dict[str,
 class _StateKeeper(Clock):
     """Keeps the sites and the state of every step."""
 
-    def __init__(self) -> None:
-        super().__init__(handle_missing=False)
+    def __init__(self, length: int) -> None:
+        super().__init__(length, handle_missing=False)
         self.sites: list[dict[str, Tensor]] = [{}]
         self.states: list[dict[str, Tensor]] = []
 
@@ -121,7 +114,7 @@ class _Simulator(ScanHandler):
         self._clock: _StateKeeper | None = None
 
     def scan(self, step: Callable[..., Any], init: Callable[[], Any], inputs: Inputs) -> Any:
-        clock = self._clock = _StateKeeper()
+        clock = self._clock = _StateKeeper(inputs.length)
         self.found_scan = True
         states = run_plain(step, init, inputs, clock)
         self._clock = None
@@ -137,7 +130,7 @@ class _Simulator(ScanHandler):
             for complaint, valid in violations(msg["name"], law, tensors):
                 if not valid.all():
                     raise InvalidValueError(f"The {complaint}.")
-        if is_observation(msg) and not is_fixed(msg["name"]):
+        if is_observation(msg) and not (is_fixed(msg["name"]) or GIVEN in msg or is_computed(msg)):
             self.observations.add(msg["name"].removesuffix("_observed"))
             msg["value"], msg["is_observed"] = None, False
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import pairwise
 
 from pyroda.errors import ModelError
@@ -22,6 +22,8 @@ class Entry:
         declared: Whether the user called it a state.
         index: The number in its name, if any.
         time: The index of the step that it belongs to.
+        placed: Whether the index is known to be its time.
+        filling: For an observed site with gaps, the sites that fill them.
     """
 
     name: str
@@ -30,6 +32,8 @@ class Entry:
     family: str = ""
     index: int | None = None
     time: int = 0
+    placed: bool = False
+    filling: list[Sighting] = field(default_factory=list)
 
     @property
     def sources(self) -> list[Node]:
@@ -47,7 +51,14 @@ def latent_inputs(node: Node) -> Iterator[Node]:
 
 
 def number_entries(entries: Sequence[Entry]) -> None:
-    parsed = split_names(entry.name for entry in entries)
+    by_name = {entry.name: entry for entry in entries}
+    owners = {entry.site.value: entry for entry in entries if entry.site.role == "latent"}
+
+    def parents(name: str) -> list[str]:
+        behind = [_owners_behind(node, owners, limit=200) for node in by_name[name].sources]
+        return [owner.name for owner in set().union(*behind)]
+
+    parsed = split_names(by_name, parents)
     for entry in entries:
         entry.family, entry.index = parsed.get(entry.name, (entry.name, None))
 
@@ -66,6 +77,7 @@ def find_parameters(entries: Sequence[Entry]) -> set[str]:
     through time, and is used as states never are: by many steps, by an earlier step, or only
     to set the prior of the initial state.
     """
+    entries = [entry for entry in entries if entry.site.law or entry.index is not None]
     is_data = [e.site.role == "observed" and (bool(e.sources) or not e.site.given) for e in entries]
     start = is_data.index(True) if any(is_data) else len(entries)
     later = {entry.family for entry in entries[start:]}
@@ -91,7 +103,8 @@ def _is_state_family(members: list[Entry], readers: dict[Entry, list[Entry]], la
     chained = any(reader.family == m.family for m in members for reader in readers[m])
     if not any(member.is_state for member in members):
         return spans and len(members) > 1
-    if spans and chained:
+    computed = len(members) > 2 and not any(member.site.law for member in members)
+    if spans and (chained or computed):
         return True
     for member in members:
         times = {reader.index for reader in readers[member] if reader.index is not None}
@@ -157,7 +170,7 @@ def arrange(entries: Sequence[Entry]) -> list[list[Entry]]:
         for position, entry in enumerate(entries)
         if entry.site.law
         or entry.declared
-        or len(families[entry.family]) > 1
+        or (entry.index is not None and len(families[entry.family]) > 1)
         or (entry.index is not None and (longest < 3 or position < len(families)))
     ]
     first = min((entry.index for entry in entries if entry.index is not None), default=0)
@@ -178,7 +191,14 @@ def arrange(entries: Sequence[Entry]) -> list[list[Entry]]:
         ordered[:2] = [ordered[0] + ordered[1]]
     for step in ordered:
         _name_sites(step)
-    return ordered
+    return [[own for entry in step for own in _with_filling(entry)] for step in ordered]
+
+
+def _with_filling(entry: Entry) -> Iterator[Entry]:
+    yield entry
+    for site in entry.filling:
+        site.name = entry.site.name + site.name.removeprefix(entry.name)
+        yield Entry(entry.name, site, family=site.name, index=entry.index, time=entry.time)
 
 
 def _has_observation(entries: Iterable[Entry]) -> bool:
@@ -221,6 +241,8 @@ def _align(families: dict[str, list[Entry]], newest: dict[Entry, Entry | None], 
     same_step = {source.family for e, source in newest.items() if source and source.time == e.time}
     for family, members in families.items():
         own = [member.time for member in members]
+        if members[0].placed:
+            continue
         if all(member.site.role == "observed" for member in members):
             sources = [source.time for member in members if (source := newest[member])]
             rising = len(sources) == len(members) > 1 and all(a < b for a, b in pairwise(sources))

@@ -2,27 +2,32 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Callable, Collection
+from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import pyro
 import torch
 
 from pyroda import _private
-from pyroda.errors import ModelError, is_rejection
-from pyroda.frontend.cuts import equal_values
-from pyroda.frontend.handler import Recorder
+from pyroda.devices import any_true, has_values
+from pyroda.errors import DataError, ModelError, is_rejection
+from pyroda.frontend.clock import WRITTEN
+from pyroda.frontend.handler import LoopProbe, Recorder, Roles
 from pyroda.frontend.lifting import Lift
-from pyroda.frontend.timeline import Entry
+from pyroda.frontend.names import is_numbered
+from pyroda.frontend.proof import SCALES, disagreement, mismatch
+from pyroda.frontend.sightings import Sighting
 from pyroda.model.recording import Recording
 from pyroda.model.series import check_independent
 from pyroda.model.state_space import StateSpace
 from pyroda.model.validation import validate
-from pyroda.tracing.graph import LATENT, GraphBuilder
+from pyroda.tracing.graph import Node
+from pyroda.tracing.snapshot import Snapshot
+from pyroda.tracing.tape import stray_message
 
 Call = Callable[[], Any]
-_CHECKED_SITES = 40
+_CHECKED_SITES = 24
 
 
 def bind(model: Any, args: Any, kwargs: dict[str, Any]) -> Call:
@@ -34,62 +39,169 @@ def bind(model: Any, args: Any, kwargs: dict[str, Any]) -> Call:
     return lambda: model(*args, **kwargs)
 
 
-def record(
-    call: Call, limit: float | None = None, lift: Lift | None = None, numbered: Collection[str] = ()
-) -> Recorder:
-    """Record a model, a second time if it turns out to have numbered parameters."""
-    numbered = set((numbered_parameters(call) or ()) if lift else numbered)
-    while True:
-        generator_state = torch.get_rng_state()
-        with Recorder(numbered, limit=limit, lift=lift) as recorder:
-            call()
-        if recorder.misplaced() <= numbered:
-            break
-        numbered |= recorder.misplaced()
-    if recorder.entries and lift is None:  # otherwise the search for parameters has checked it
-        with torch.random.fork_rng(devices=[]):
-            torch.set_rng_state(generator_state)
-            _check_repeats(call, recorder, numbered)
-    return recorder
+def record(call: Call, lift: Lift | None = None, all_known: bool = False) -> Recorder:
+    """Record a model, as often as it takes to find its ``Roles``, and prove the recording.
 
-
-def numbered_parameters(call: Call) -> frozenset[str] | None:
-    """Find a model's numbered parameters, unseen by the handlers around it.
-
-    None means that the model failed, perhaps only at these draws from its priors.
+    With ``all_known``, a site that would otherwise be an unknown parameter may be in time.
     """
+    if lift is None:
+        return _Search(call, skip_scans=False, eager=all_known).best(Roles())
+    roles = find_roles(call, lifted=lift.names is None and not lift.unconstrained)
+    return _Search(call, lift=lift).settled(roles or Roles())
+
+
+def find_roles(call: Call, lifted: bool = False) -> Roles | None:
+    """A model's roles, found unseen by the handlers around it, and leaving no trace.
+
+    None means that the model failed, perhaps only at these draws from its priors. If every
+    parameter is to be ``lifted``, a site that can be one stays one.
+    """
+    search = _Search(call, skip_scans=True, reluctant=lifted)
     try:
         with pyro.poutine.block(), torch.random.fork_rng(devices=[]), _private.module_caches_kept():
-            return frozenset(record(call, limit=math.inf).parameters)
+            recorder = search.best(Roles())
     except Exception as error:
         if isinstance(error, ModelError) and not is_rejection(error):
             raise
         return None
+    finally:
+        search.undo()
+    return recorder.roles._replace(parameters=frozenset(recorder.parameters))
 
 
-def _check_repeats(call: Call, first: Recorder, numbered: Collection[str]) -> None:
-    """Run the first steps again on other latent values: the constants must stay as they were."""
-    given = {name: v for name, v in first.parameters.items() if name not in first.unknown}
-    with pyro.poutine.block(), Recorder(numbered, seed=1, limit=_CHECKED_SITES) as second:
-        pyro.condition(call, given)()
-    builders = GraphBuilder(()), GraphBuilder(())
-    for one, other in zip(first.entries, second.entries, strict=False):
-        ops, constants = zip(*map(_new_part, builders, (one, other)), strict=True)
-        if ops[0] != ops[1] or not all(map(equal_values, *constants)):
-            raise ModelError(
-                f"Site '{one.name}' changed between two runs in a way that the latent sites do "
-                "not explain. The model may draw random numbers outside pyro.sample, or pass a "
-                "state through TorchScript, torch.func or other code that cannot be recorded. "
-                "Wrap such code in pyroda.external."
-            )
+class _Search:
+    """Records a model under one guess at its roles after another, each from the same start.
+
+    Args:
+        eager, reluctant: Whether to look for vectors over time among the unknown parameters
+            always, or only if there are no steps without them.
+    """
+
+    def __init__(
+        self, call: Call, eager: bool = False, reluctant: bool = False, **options: Any
+    ) -> None:
+        self.call, self.eager, self.reluctant, self.options = call, eager, reluctant, options
+        self.start, self._generator_state = Snapshot(call), torch.get_rng_state()
+        self._latest: Recorder | None = None
+
+    def best(self, roles: Roles) -> Recorder:
+        try:
+            recorder = self.settled(roles)
+        except (TypeError, ValueError, AttributeError) as error:
+            if isinstance(error, ModelError | DataError) or not (
+                self._latest and self._latest.found_scan
+            ):
+                raise
+            recorder = self._unrolled(roles, error)
+        recorder = self._with_vectors(recorder) or recorder
+        if recorder.entries:
+            recorder.tape.check()
+            self._prove(recorder)
+            if _uses_gaps(recorder):
+                with suppress(ModelError):
+                    return self.settled(recorder.roles._replace(impute=True))
+        return recorder
+
+    def undo(self) -> None:
+        if self._latest is not None:
+            self._latest.tape.undo(self.start)
+
+    def settled(self, roles: Roles) -> Recorder:
+        """A recording in which no numbered parameter is taken for a state."""
+        while True:
+            if self._latest is not None:
+                self.undo()
+                torch.set_rng_state(self._generator_state)
+            self._latest = recorder = Recorder(roles, **self.options)
+            with recorder:
+                recorder.result = self.call()
+            if recorder.misplaced <= roles.parameters:
+                return recorder
+            roles = roles._replace(parameters=roles.parameters | recorder.misplaced)
+
+    def _unrolled(self, roles: Roles, error: Exception) -> Recorder:
+        """The model failed on the None that a scan gave it. Its later sites may need the states."""
+        assert self._latest is not None
+        if self._latest.is_in_scan:
+            raise error
+        try:
+            recorder = self.settled(roles._replace(unroll=True))
+        except (TypeError, AttributeError):
+            raise error from None
+        if recorder.entries and WRITTEN in recorder.last_in_time:
+            raise error  # none does, so the slow way would gain nothing
+        return recorder
+
+    def _with_vectors(self, recorder: Recorder) -> Recorder | None:
+        entries = [] if recorder.found_scan else recorder.unrolled.entries
+        times = {entry.index for entry in entries if entry.index is not None}
+        draws = {entry.index for entry in entries if entry.site.role == "latent"}
+        stepless = not recorder.found_scan and len(times) < 2
+        noiseless = not recorder.found_scan and len(draws) < 2 and not self.reluctant
+        least = max(2, (recorder.scan_length or len(times)) - 2)
+        names = {
+            n for n in recorder.unknown if max(recorder.parameters[n].shape, default=0) >= least
+        }
+        roles = recorder.roles._replace(unroll=recorder.roles.unroll or recorder.found_scan)
+        roles = roles._replace(parameters=frozenset(filter(is_numbered, roles.parameters)))
+        while names and (self.eager or stepless or noiseless):
+            try:
+                trial = self.settled(
+                    roles._replace(vectors=frozenset(names), parameters=roles.parameters - names)
+                )
+            except ModelError:
+                return None
+            if names <= trial.unrolled.latent:
+                return trial
+            names &= trial.unrolled.latent
+        return None
+
+    def _prove(self, recorder: Recorder) -> None:
+        """Hold the first sites of a loop against the program, untaped."""
+        sites = [entry.site for entry in recorder.entries[:_CHECKED_SITES]]
+        if not all(has_values(node.value) for site in sites for node in site.nodes):
+            return
+        if recorder.tape.outside:
+            return
+        if recorder.drew_in_time:
+            raise ModelError(stray_message("NumPy's or Python's generator"))
+        end = Snapshot(self.call)
+        try:
+            for scale in SCALES:
+                recorder.tape.undo(self.start)
+                if (name := self._probe(recorder, sites, scale)) is not None:
+                    raise mismatch(name)
+        finally:
+            recorder.tape.undo(end)
+
+    def _probe(self, recorder: Recorder, sites: list[Sighting], scale: float) -> str | None:
+        probe = LoopProbe(recorder, scale, len(sites))
+        try:
+            with (
+                pyro.poutine.block(),
+                torch.random.fork_rng(devices=[]),
+                _private.module_caches_kept(),
+            ):
+                torch.set_rng_state(self._generator_state)
+                with probe:
+                    pyro.condition(self.call, recorder.parameters)()
+            return disagreement(sites, [entry.site for entry in probe.entries[: len(sites)]], {})
+        except Exception:  # outside the model's domain, or it needs the tape's casts
+            return None
 
 
-def _new_part(builder: GraphBuilder, entry: Entry) -> tuple[Any, list[torch.Tensor]]:
-    ops, leaves = len(builder.ops), len(builder.leaves)
-    for node in (*entry.site.arguments, entry.site.value):
-        builder.add(node)
-    constants = [node.value for _, node in builder.leaves[leaves:] if not node.taint & LATENT]
-    return (builder.ops[ops:], entry.site.law), constants
+def _uses_gaps(recorder: Recorder) -> bool:
+    """Whether some observation is missing, and some site is computed from a NaN."""
+    sites = [entry.site for entry in recorder.entries]
+    observed = [site for site in sites if site.role == "observed"]
+    if not (any(site.merged for site in observed) or _has_nan([site.value for site in observed])):
+        return False
+    return _has_nan([node for site in sites for node in site.arguments or [site.value]])
+
+
+def _has_nan(nodes: list[Node]) -> bool:
+    values = [node.value.detach().reshape(-1) for node in nodes if node.value.is_floating_point()]
+    return bool(values) and any_true(torch.cat([v.to(values[0].device) for v in values]).isnan())
 
 
 def state_space(recording: Recording, dropped: frozenset[str] | None = frozenset()) -> StateSpace:

@@ -18,9 +18,14 @@ from torch import distributions as td
 from pyroda.model.laws import Law, behaves_as, describe, valid_arguments
 from pyroda.model.opaque import opaque_call
 from pyroda.randomness import seeded
+from pyroda.tracing.snapshot import is_library
 
 _INVERTIBLE = (td.Uniform, td.Exponential, td.Laplace, td.Cauchy, td.HalfNormal, td.HalfCauchy)
 _SAMPLERS = ("sample", "rsample")
+_BATCHED = """Bernoulli Beta BetaBinomial Binomial Categorical Chi2 ContinuousBernoulli Dirichlet
+    DirichletMultinomial ExtendedBinomial FisherSnedecor Gamma GammaPoisson Geometric Independent
+    Logistic LowRankMultivariateNormal Multinomial MultivariateStudentT NegativeBinomial Normal
+    OneHotCategorical Poisson StudentT VonMises ZeroInflatedNegativeBinomial ZeroInflatedPoisson"""
 
 
 def shift_and_scale(loc: Tensor, scale: Tensor, noise: Tensor) -> Tensor:
@@ -43,13 +48,15 @@ def to_integer(value: Tensor) -> Tensor:
 def noise_shape(fn: Any) -> tuple[int, ...]:
     """The shape of the noise that a draw from ``fn`` takes."""
     fn = _root_of(fn)
+    if behaves_as(fn, td.StudentT, _SAMPLERS):
+        return (*fn.batch_shape, 2)
     gaussian = behaves_as(fn, td.MultivariateNormal, _SAMPLERS)
     return tuple(fn.batch_shape + fn.event_shape if gaussian else fn.batch_shape)
 
 
 def has_noise_map(fn: Any) -> bool:
     """Whether a draw is a continuous function of its noise."""
-    kinds = (td.Normal, td.MultivariateNormal, *_INVERTIBLE)
+    kinds = (td.Normal, td.MultivariateNormal, td.StudentT, *_INVERTIBLE)
     return any(behaves_as(_root_of(fn), kind, _SAMPLERS) for kind in kinds)
 
 
@@ -65,7 +72,7 @@ def gaussian_root(fn: Any) -> tuple[Any, list[Any]]:
 
 
 def _is_wrapper(fn: Any) -> bool:
-    return isinstance(fn, td.Independent) or behaves_as(fn, td.TransformedDistribution, _SAMPLERS)
+    return any(behaves_as(fn, k, _SAMPLERS) for k in (td.Independent, td.TransformedDistribution))
 
 
 def _root_of(fn: Any) -> Any:
@@ -84,7 +91,10 @@ def _from_noise(fn: Any, noise: Tensor) -> Tensor:
         return shift_and_scale(fn.loc, fn.scale, noise)
     if behaves_as(fn, td.MultivariateNormal, _SAMPLERS):
         return shift_and_mix(fn.loc, fn.scale_tril, noise)
-    if has_noise_map(fn):
+    if behaves_as(fn, td.StudentT, _SAMPLERS):
+        if noise.shape == noise_shape(fn):  # an observation is given only one number
+            return fn.loc + fn.scale * _student(fn.df, noise)
+    elif has_noise_map(fn):
         return fn.icdf(_uniform(noise))
     if behaves_as(fn, td.Bernoulli, _SAMPLERS):
         return (_uniform(noise) < fn.probs).to(noise.dtype)
@@ -94,6 +104,12 @@ def _from_noise(fn: Any, noise: Tensor) -> Tensor:
         return passed.sum(-1).to(noise.dtype)
     law, tensors = describe(fn)
     return opaque_call(OwnSampler(law), noise, *tensors)
+
+
+def _student(df: Tensor, noise: Tensor) -> Tensor:
+    """Bailey's polar method, which stretches the radius of a standard normal pair ``(..., 2)``."""
+    ratio = (noise.square().sum(-1) / df).clamp(min=torch.finfo(noise.dtype).eps)
+    return noise[..., 0] * (ratio.expm1() / ratio).sqrt()
 
 
 def _uniform(noise: Tensor) -> Tensor:
@@ -117,11 +133,12 @@ class OwnSampler:
 
     def _sample(self, count: int, tensors: list[Tensor]) -> Tensor:
         batch_shape = self.law.batch_shape
-        # One batched distribution is right only if every tensor spans the batch dimensions.
-        if not all(tensor.shape[1 : 1 + len(batch_shape)] == batch_shape for tensor in tensors):
-            members = ([tensor[i] for tensor in tensors] for i in range(count))
-            return torch.stack([self._sample_one(member) for member in members])
-        valid = valid_arguments(self.law.build(tensors, (count,)))
+        spans = all(tensor.shape[1 : 1 + len(batch_shape)] == batch_shape for tensor in tensors)
+        batched = spans and _takes_batches(self.law.build([tensor[0] for tensor in tensors]))
+        try:
+            valid = self._valid(count, tensors, batched)
+        except RuntimeError:
+            return self._one_by_one(count, tensors)
         if valid is not None and not valid.all():
             # The step discards members with invalid arguments; they must not crash the sampler.
             valid = valid.reshape(count, -1).all(-1)
@@ -132,17 +149,36 @@ class OwnSampler:
             )
             tensors = [tensor[stand_in] for tensor in tensors]
         try:
-            value = _sample(self.law.build(tensors, (count,)))
-            if value.shape == (count, *self.law.shape):
-                return value
-        except (RuntimeError, ValueError, IndexError):
-            pass  # a sampler that was written for one state
+            if batched:
+                return _sample(self.law.build(tensors, (count,)))
+            mapped = torch.vmap(
+                lambda _, *own: _sample(self.law.build(own)), randomness="different"
+            )
+            return mapped(torch.empty(count), *tensors)
+        except (RuntimeError, ValueError, IndexError):  # a sampler that looks at its values
+            return self._one_by_one(count, tensors)
+
+    def _valid(self, count: int, tensors: list[Tensor], batched: bool) -> Tensor | None:
+        if batched:
+            return valid_arguments(self.law.build(tensors, (count,)))
+        if valid_arguments(self.law.build([tensor[0] for tensor in tensors])) is None:
+            return None
+        return torch.vmap(lambda *own: valid_arguments(self.law.build(own)))(*tensors)
+
+    def _one_by_one(self, count: int, tensors: list[Tensor]) -> Tensor:
         return torch.stack([self._sample_one([t[i] for t in tensors]) for i in range(count)])
 
     def _sample_one(self, tensors: list[Tensor]) -> Tensor:
         fn = self.law.build(tensors)
         valid = valid_arguments(fn)
         return _sample(fn) if valid is None or valid.all() else torch.zeros(self.law.shape)
+
+
+def _takes_batches(fn: Any) -> bool:
+    """Whether one more leading dimension on every tensor is known to mean one more batch."""
+    inner = [part for part in vars(fn).values() if isinstance(part, td.Distribution)]
+    known = is_library(type(fn)) and type(fn).__name__ in _BATCHED.split()
+    return known and all(map(_takes_batches, inner))
 
 
 def _sample(fn: Any) -> Tensor:

@@ -15,6 +15,7 @@ from torch.overrides import handle_torch_function, has_torch_function
 from pyroda.errors import ModelError
 from pyroda.model.opaque import opaque_call
 from pyroda.tracing.graph import Template, freeze, thaw
+from pyroda.tracing.snapshot import OPAQUE
 
 
 def external(fn: Callable[..., Any] | None = None, *, batched: bool = False) -> Callable[..., Any]:
@@ -47,11 +48,15 @@ def external(fn: Callable[..., Any] | None = None, *, batched: bool = False) -> 
             return handle_torch_function(run_external, tensors, simulator, *tensors)
         return run_external(simulator, *tensors)
 
+    setattr(wrapped, OPAQUE, True)
     return wrapped
 
 
 def run_external(simulator: Simulator, *tensors: Tensor) -> Any:
     return opaque_call(simulator, *tensors)
+
+
+setattr(run_external, OPAQUE, True)
 
 
 class Simulator:

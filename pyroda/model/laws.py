@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from functools import lru_cache
+import types
+from collections.abc import Hashable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import lru_cache, partial
 from typing import Any, Literal
 
 import pyro.distributions as dist
@@ -15,9 +16,12 @@ from torch import distributions as td
 from torch.distributions import biject_to, constraints
 
 from pyroda import _private
+from pyroda.devices import any_true
 from pyroda.errors import ModelError
 from pyroda.tracing.graph import HOLE, Template
+from pyroda.tracing.snapshot import Snapshot, is_library
 
+_MEANING = ("log_prob", "rsample", "sample")
 _OBJECTS = (td.Distribution, td.Transform, constraints.Constraint, torch.nn.Module)
 
 
@@ -27,6 +31,7 @@ class Law:
 
     The tensors of "normal" are ``(loc, scale)``, of "correlated" ``(loc, scale_tril)``, and of
     "exact" ``(value,)``. Those of "other" and "factor" fill the holes of ``template``.
+    For a user's own class, ``source`` is the Python state that its code reads.
     """
 
     kind: Literal["normal", "correlated", "exact", "other", "factor"]
@@ -35,6 +40,7 @@ class Law:
     event_dim: int = 0
     template: Template = None
     discrete: bool = False
+    source: Hashable = None
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
@@ -59,9 +65,9 @@ def unwrap(fn: Any) -> tuple[Any, Tensor | None]:
     """Strip ``to_event`` and ``mask``; the mask comes back broadcastable to the site's shape."""
     mask = None
     while True:
-        if isinstance(fn, MaskedDistribution):
+        if behaves_as(fn, MaskedDistribution):
             mask = both(mask, elementwise(_private.mask_of(fn), len(fn.event_shape)))
-        elif not isinstance(fn, td.Independent):
+        elif not behaves_as(fn, td.Independent):
             return fn, mask
         fn = fn.base_dist
 
@@ -80,9 +86,9 @@ def both(first: Tensor | None, second: Tensor | None) -> Tensor | None:
     return first & second
 
 
-def behaves_as(fn: Any, kind: type, methods: tuple[str, ...] = ("log_prob", "rsample")) -> bool:
+def behaves_as(fn: Any, kind: type, methods: tuple[str, ...] = _MEANING) -> bool:
     """Whether ``fn`` is a ``kind`` that overrides none of these methods."""
-    return _inherits(fn.__class__, kind, methods)
+    return _inherits(fn.__class__, kind, methods) and vars(fn).keys().isdisjoint(methods)
 
 
 @lru_cache(maxsize=1024)
@@ -99,12 +105,59 @@ def describe(fn: Any) -> tuple[Law, list[Tensor]]:
         return Law("correlated", title, shape, 1), [fn.loc, _private.covariance_root_of(fn)]
     if behaves_as(fn, td.LowRankMultivariateNormal):
         return Law("correlated", title, shape, 1), [fn.loc, fn.scale_tril]
-    if type(fn) is dist.Delta:
+    if behaves_as(fn, dist.Delta):  # whose own log_density is for the caller to add
         return Law("exact", title, shape), [fn.v]
     tensors: list[Tensor] = []
-    kind: Any = "factor" if isinstance(fn, dist.Unit) else "other"
+    kind: Any = "factor" if behaves_as(fn, dist.Unit) else "other"
     discrete = getattr(support_of(fn), "is_discrete", False)
-    return Law(kind, title, shape, len(fn.event_shape), _flatten(fn, tensors), discrete), tensors
+    template = _flatten(fn, tensors)
+    foreign = _foreign_parts(template)
+    source = tuple(Snapshot(foreign).marks) if foreign else None
+    return Law(kind, title, shape, len(fn.event_shape), template, discrete, source), tensors
+
+
+def _foreign_parts(template: Template) -> list[Any]:
+    """The classes, functions and objects in a template that no library vouches for."""
+    if not isinstance(template, tuple):
+        return []
+    if template[0] is None:
+        item = template[1]
+        own = item if isinstance(item, type | types.FunctionType) else type(item)
+        return (
+            [] if is_library(own) and not isinstance(item, partial | types.MethodType) else [item]
+        )
+    kinds = [template[1]] if template[0] is object and not is_library(template[1]) else []
+    return kinds + [found for part in template[1:] for found in _foreign_parts(part)]
+
+
+def hidden_tensors(law: Law) -> list[Tensor]:
+    """The tensors that a law reaches other than through its arguments, as in a closure."""
+    return [] if law.source is None else Snapshot(_foreign_parts(law.template)).tensors
+
+
+def sampler_class(fn: Any) -> type | None:
+    """The library's class whose sampler ``fn`` inherits, though it has a density of its own."""
+    owners = {m: next(k for k in type(fn).__mro__ if m in vars(k)) for m in _MEANING}
+    sampler = owners["rsample" if fn.has_rsample else "sample"]
+    if is_library(owners["log_prob"]) or not is_library(sampler) or sampler is td.Distribution:
+        return None
+    return next(kind for kind in type(fn).__mro__ if is_library(kind) and issubclass(kind, sampler))
+
+
+def narrowed(law: Law, axis: int) -> Law:
+    """The law of one slice along a batch dimension."""
+    batch = law.batch_shape
+
+    def patch(part: Any) -> Any:
+        if not isinstance(part, tuple) or not part or part[0] is None:
+            return part
+        if part[0] == _private.BATCH_SHAPE_ATTRIBUTE and part[1][1][: len(batch)] == batch:
+            shape = part[1][1]
+            return part[0], (None, shape[:axis] + shape[axis + 1 :])
+        return tuple(map(patch, part))
+
+    shape = law.shape[:axis] + law.shape[axis + 1 :]
+    return replace(law, shape=shape, template=patch(law.template))
 
 
 def support_of(fn: Any) -> Any:
@@ -201,3 +254,29 @@ def unconstraining(name: str, fn: Any) -> torch.distributions.Transform:
             "it part of the state and use ParticleFilter."
         )
     return biject_to(support)
+
+
+def density_beyond(kind: Any, law: Law, value: Tensor, *tensors: Tensor) -> Tensor:
+    """How far the law's log density exceeds that of the class ``kind``, which draws it."""
+    fn = law.build(tensors)
+    return fn.log_prob(value) - kind.log_prob(fn, value)
+
+
+@torch.no_grad()
+def differs_from(kind: Any, fn: Any, value: Tensor) -> bool:
+    """Whether ``fn`` has another density than the class ``kind``, at or around ``value``."""
+    points = [
+        value * factor for factor in (1, 0.1, 30, -1, -30)[: 5 if value.is_floating_point() else 1]
+    ]
+    return any(
+        any_true(~torch.isclose(fn.log_prob(point), kind.log_prob(fn, point), equal_nan=True))
+        for point in points
+    )
+
+
+def moments_of(fn: Any) -> tuple[Tensor, Tensor]:
+    """The mean and the variance, in a way that works under ``vmap``."""
+    if not behaves_as(fn, td.StudentT, ("mean", "variance")):
+        return fn.mean, fn.variance
+    variance = torch.where(fn.df > 2, fn.scale.square() * fn.df / (fn.df - 2), torch.inf)
+    return torch.where(fn.df > 1, fn.loc, torch.nan), torch.where(fn.df > 1, variance, torch.nan)

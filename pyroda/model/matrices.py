@@ -2,17 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import copy
+from collections.abc import Collection, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from pyroda.compiler.replay import replayed
-from pyroda.devices import is_free_to_read
+from pyroda.devices import has_values, is_free_to_read
+from pyroda.errors import ModelError
 from pyroda.model.state_space import Segment, StateSpace, map_rows
 from pyroda.model.step import Step
 from pyroda.ops.kalman.system import LinearSystem
+from pyroda.tracing.graph import Graph, in_precision
 from pyroda.tracing.linearity import linear_part
 
 
@@ -45,7 +49,7 @@ def linear_system(space: StateSpace, fast: bool = True) -> LinearSystem:
 def _by_step(space: StateSpace, parts: list[Tensor]) -> Tensor:
     """``(S, B, size)`` from each segment's rows, or its one row."""
     few = torch.cat(parts)
-    if is_free_to_read(few) and not few.requires_grad and not few.any():
+    if is_free_to_read(few) and not (few.requires_grad or torch.jit.is_tracing() or few.any()):
         return few.new_zeros(space.num_steps, *few.shape[1:])
     pairs = zip(parts, space.segments, strict=True)
     return space.in_order([part.expand(len(segment.steps), -1, -1) for part, segment in pairs])
@@ -70,6 +74,8 @@ def taking_over(system: LinearSystem, space: StateSpace) -> LinearSystem:
 def _read_off(space: StateSpace, segment: Segment, fast: bool) -> Sequence[Tensor]:
     """The drift, the bias, ``[A G]``, ``H`` and the root of ``R``, each ``(rows or 1, B, ...)``."""
     program = segment.program
+    if "linear part" not in program.cache:
+        _prove_linear_part(space, segment)
 
     def read(*fixed: Tensor) -> Sequence[Tensor]:
         own = replace(segment, values=dict(zip(program.fixed, fixed, strict=True)))
@@ -86,20 +92,84 @@ def _read_off(space: StateSpace, segment: Segment, fast: bool) -> Sequence[Tenso
     return result
 
 
+class _LinearPart(NamedTuple):
+    graph: Graph
+    coefficients: Collection[int]  #: the fixed entries that the matrices depend on
+    has_offsets: bool  #: whether the graph's value at zero must be taken off
+
+
+def _prove_linear_part(space: StateSpace, segment: Segment) -> None:
+    """Cache a way to the matrices that gives the step itself, whatever its constants are."""
+    program = segment.program
+    graph, coefficients = linear_part(program.graph)
+    scales = {index for site in program.observed for index in site.arguments[1:]}
+    results = {index for _, index in program.outputs}
+    results |= {site.arguments[0] for site in program.observed}
+    # What is constant throughout has no operation to strip it from.
+    stripped = _LinearPart(graph, coefficients | scales, not results.isdisjoint(program.fixed))
+    for part in (stripped, _LinearPart(program.graph, program.fixed, True)):
+        if not has_values(space.observations) or _gives_the_step(space, segment, part):
+            program.cache["linear part"] = part
+            return
+    names = ", ".join(f"'{site.name}'" for site in program.sites)
+    raise ModelError(
+        f"The step with sites {names} is made of linear operations, but no matrix reproduces it. "
+        "It may round or reinterpret a state. Use ParticleFilter or an ensemble filter."
+    )
+
+
+@torch.no_grad()
+def _gives_the_step(space: StateSpace, segment: Segment, part: _LinearPart) -> bool:
+    """Compare at far points, with other constants, as a zero among them could hide a fault."""
+    generator = torch.Generator().manual_seed(0)
+
+    def uniform(*shape: int) -> Tensor:
+        return torch.rand(shape, generator=generator, dtype=torch.float64, device="cpu").to(
+            space.device
+        )
+
+    def shaken(value: Tensor) -> Tensor:
+        if not (value.is_floating_point() or value.is_complex()):
+            return value
+        value = in_precision(value.nan_to_num(0.0, 0.0, 0.0), torch.float64)
+        return value / (1 + value.abs()) + uniform(*value.shape) / 2
+
+    program, wide = segment.program, copy.copy(space)
+    wide.dtype = torch.float64
+    values = dict(zip(program.fixed, map(shaken, segment.fixed(0)), strict=True))
+    own = Segment(program, segment.steps[:1], values, frozenset())
+    count, size = space.num_series, space.states.size
+    points = [scale * (uniform(count, size + space.noise_size) - 0.3) for scale in (3, -1000)]
+
+    def at_points(step: Step) -> list[Tensor]:
+        moved = [step.transition(point[:, :size], point[:, size:]) for point in points]
+        return [*moved, *(step.predict(point[:, :size]) for point in points)]
+
+    try:
+        offsets, found = wide.over_rows(own, _offsets), wide.over_rows(own, at_points)
+    except RuntimeError:  # these constants are outside some operation's domain
+        return part.has_offsets
+    for place, (matrix, offset) in enumerate(
+        zip(_matrices(wide, own, part), offsets, strict=False)
+    ):
+        for point, value in zip(points, found[2 * place :], strict=False):
+            terms = matrix * point[:, None, : matrix.shape[-1]]
+            slack = 1e-9 * (terms.abs().sum(-1) + offset.abs() + point.abs().sum(-1, keepdim=True))
+            if ((terms.sum(-1) + offset - value).abs() > slack).any():
+                return False
+    return True
+
+
 def _offsets(step: Step) -> tuple[Tensor, Tensor]:
     state = step.observations.new_zeros(step.num_series, step.program.states.size)
     return step.transition(state, step.no_noise()), step.predict(state)
 
 
-def _matrices(space: StateSpace, segment: Segment) -> tuple[Tensor, ...]:
+def _matrices(
+    space: StateSpace, segment: Segment, part: _LinearPart | None = None
+) -> tuple[Tensor, ...]:
     program = segment.program
-    if "linear part" not in program.cache:
-        graph, coefficients = linear_part(program.graph)
-        scales = {index for site in program.observed for index in site.arguments[1:]}
-        results = {index for _, index in program.outputs}
-        results |= {site.arguments[0] for site in program.observed}
-        program.cache["linear part"] = graph, coefficients | scales, results & set(program.fixed)
-    graph, coefficients, constant_results = program.cache["linear part"]
+    graph, coefficients, has_offsets = part or program.cache["linear part"]
     size, width = space.states.size, space.states.size + space.noise_size
     places = torch.arange(max(width, 1), device=space.device)
     basis = (places.unsqueeze(-1) == places[:width]).to(space.dtype)
@@ -113,7 +183,7 @@ def _matrices(space: StateSpace, segment: Segment) -> tuple[Tensor, ...]:
             return linear.transition(state, unit[:, size:]), linear.predict(state)
 
         mixed, observation = map_rows(columns, [basis])
-        if constant_results:  # what is constant throughout has no operation to strip it from
+        if has_offsets:
             at_zero = columns(torch.zeros_like(basis[0]))
             mixed, observation = mixed - at_zero[0], observation - at_zero[1]
         return (

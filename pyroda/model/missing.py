@@ -18,7 +18,7 @@ from pyroda.model.laws import behaves_as, both, support_of, unwrap
 
 def has_marginals(fn: Any) -> bool:
     """Whether some components of an unwrapped distribution can be missing and others not."""
-    return not fn.event_shape or _is_elliptical(fn) or isinstance(fn, dist.Delta)
+    return not fn.event_shape or _is_elliptical(fn) or behaves_as(fn, dist.Delta)
 
 
 def _is_elliptical(fn: Any) -> bool:
@@ -42,7 +42,7 @@ def log_prob(fn: Any, value: Tensor, present: Tensor) -> Tensor:
     if _is_elliptical(fn):
         return _elliptical_log_prob(fn, value, present)
     event_dim = len(fn.event_shape)
-    if isinstance(fn, dist.Delta):
+    if behaves_as(fn, dist.Delta):
         differs = present & (value != fn.v)
         differs = differs.flatten(-event_dim).any(-1) if event_dim else differs
         return torch.where(differs, -math.inf, value.new_zeros(()))

@@ -4,13 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Any
 
 from pyroda.layout import Slot
 from pyroda.model.structure import Site, Structure
+from pyroda.tracing.derivatives import with_backward
 from pyroda.tracing.graph import Graph
 
+DRAWN = " (drawn)"  # ends the name of a site whose own name a state has taken
 FREE = " (free)"  # ends the name of a lifted parameter's unconstrained form
 
 
@@ -90,6 +92,12 @@ class Program:
     def _placed(self, entries: Iterable[tuple[Slot, int]]) -> list[tuple[Slot, int]]:
         kept = self.states.slots
         return [(self.states.place(slot), index) for slot, index in entries if slot.name in kept]
+
+    @cached_property
+    def calls_user_code(self) -> bool:
+        """Whether a step runs Python that could mean something else the next time."""
+        own_backward = any(op.func is with_backward for op in self.graph.ops)
+        return own_backward or any(site.law.source is not None for site in self.sites)
 
     @property
     def carried_size(self) -> int:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
@@ -21,6 +21,14 @@ class Group:
     varying: tuple[bool, ...]
 
 
+class Origin(NamedTuple):
+    """A site as the model named it, and the row of it that belongs to one step."""
+
+    name: str
+    axis: int | None = None
+    row: int = 0
+
+
 @dataclass
 class Recording:
     """What a front end found. Step 0 makes the initial state.
@@ -34,6 +42,10 @@ class Recording:
         outside_time: All the sites that were moved into step 0 for their sake.
         signature: For a scan, the state with site names in place of tensors, and the inputs.
         repeats: Whether the last group stands for any step, given its row.
+        stateful: Whether the steps depend on Python state that they change.
+        with_gaps: If observations feed back, the last group as it is when some are missing.
+        conditioned: The rows that ``pyro.condition`` gave to a scan's sites, by their names.
+        origins: For a loop, where each step's sites lie in Pyro's own trace.
     """
 
     groups: list[Group] = field(default_factory=list)
@@ -45,6 +57,10 @@ class Recording:
     outside_time: tuple[str, ...] = ()
     signature: tuple[Any, Any] | None = None
     repeats: bool = False
+    stateful: bool = False
+    with_gaps: Group | None = None
+    conditioned: dict[str, Tensor] = field(default_factory=dict)
+    origins: list[dict[str, Origin]] = field(default_factory=list)
 
     @property
     def num_steps(self) -> int:

@@ -226,7 +226,7 @@ class StateSpace:
         """Compute everything that no latent value affects, for all rows at once."""
         graph, dtype = program.graph, self.dtype
         given = {
-            index: in_precision(tensor, dtype).to(self.device)
+            index: in_precision(tensor, dtype).to(self.device, copy=tensor.is_inference())
             for index, tensor in zip(program.bound, group.bound, strict=True)
         }
         key = ("varying", group.varying)

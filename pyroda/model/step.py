@@ -15,7 +15,7 @@ from torch import Tensor
 from pyroda.errors import warn
 from pyroda.layout import Slot, join
 from pyroda.model import draws, missing
-from pyroda.model.laws import log_prior, valid_arguments
+from pyroda.model.laws import log_prior, moments_of, valid_arguments
 from pyroda.model.program import FREE, Program
 from pyroda.model.structure import Site
 from pyroda.tracing.graph import Graph, in_precision
@@ -229,9 +229,8 @@ class Step:
         """The mean and variance ``(B, m)`` of the observations; NaN where a law states none."""
         means, variances = [], []
         for site, arguments in self.sense(state):
-            fn = site.law.build(arguments)
             try:
-                mean, variance = fn.mean, fn.variance
+                mean, variance = moments_of(site.law.build(arguments))
             except NotImplementedError:
                 mean = variance = self.observations.new_full((), math.nan)
             means.append((site, mean))
@@ -246,7 +245,7 @@ class Step:
                 parts.append((site, arguments[0]))
             elif site.slot.size:
                 own = site.slot.unpack(noise)
-                rank = len(draws.noise_shape(site.law.build(arguments)))
+                rank = min(len(draws.noise_shape(site.law.build(arguments))), own.dim())
                 own = own.flatten(rank)[..., 0] if own.dim() > rank else own
                 parts.append((site, draws.draw(site.law, own, *arguments)))
         return self._observations(parts)

@@ -32,7 +32,7 @@ def update(
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The mean ``(B, n)``, triangular root ``(B, n, n)`` and log likelihood ``(B,)``.
 
-    ``noise`` is deviations ``(B, m)`` or a root ``(B, m, m)``. The log likelihood is NaN if a
+    ``noise`` is deviations ``(B, m)`` or a root ``(B, m, m)``. The log likelihood is NaN if an
     observation is, to round-off, known beforehand.
     """
     size, kept = observations.shape[-1], present.unsqueeze(-1)

@@ -132,7 +132,8 @@ class Posterior(Marginals):
             raise self._lacks("one-step-ahead forecasts", "KalmanFilter, EnKF or ParticleFilter")
         marginals = self._by_site(findings.predicted, outline.states)
         if findings.forecasts is not None:
-            marginals = self._by_site(findings.forecasts, outline.sensors) | marginals
+            observed = self._by_site(findings.forecasts, outline.sensors)
+            marginals = observed | {k: v for k, v in marginals.items() if k not in observed}
         return Marginals(marginals, outline.notes)
 
     @property

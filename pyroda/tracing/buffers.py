@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from pyroda.errors import ModelError
-from pyroda.tracing.graph import Node
+from pyroda.tracing.graph import LATENT, Node
 from pyroda.tracing.pure import assemble
 
 _CONSTANT = -1
@@ -31,7 +31,7 @@ class Buffer:
     """The origin of every element of one block of memory."""
 
     def __init__(self, tensor: Tensor) -> None:
-        self._tensor = tensor  # keeps the address from being reused
+        self._tensor = tensor.detach()  # keeps the address from being reused
         size = tensor.untyped_storage().nbytes() // tensor.element_size()
         self._writer = torch.full((size,), _CONSTANT, device="cpu")
         self._position = torch.zeros(size, dtype=torch.long, device="cpu")
@@ -67,6 +67,19 @@ class Buffer:
             if torch.equal(index.reshape(-1), torch.arange(offset, device="cpu")):
                 return sources[0]
         return Node(view.clone(), taint, assemble, None, [Node(index), *sources])
+
+    def constant_part(self, view: Tensor) -> Tensor:
+        """The values of ``view``, with NaN wherever a recorded value was written."""
+        written = (self._views(view)[0] != _CONSTANT).to(view.device)
+        return torch.where(written, torch.nan, view.detach())
+
+    def wipe(self) -> None:
+        """Put NaN in place of the latent values, so that none is taken for a result."""
+        latent = [place for place, node in enumerate(self._writes) if node.taint & LATENT]
+        if latent and self._tensor.is_floating_point() and not self._tensor.is_inference():
+            whole = self._tensor.as_strided(self._writer.shape, (1,), 0)
+            written = torch.isin(self._writer, torch.tensor(latent, device="cpu"))
+            whole.masked_fill_(written.to(whole.device), torch.nan)
 
     def _views(self, view: Tensor) -> tuple[Tensor, Tensor]:
         if view.dtype != self._tensor.dtype:

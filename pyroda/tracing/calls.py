@@ -25,6 +25,7 @@ class Role(Enum):
     COPY = auto()  # copies values out of torch's sight
     RANDOM = auto()
     AUTOGRAD = auto()
+    DETACH = auto()
     CHOLESKY = auto()
 
 
@@ -54,6 +55,7 @@ _NAMES = {
         exponential_ cauchy_ geometric_ log_normal_ random_ gumbel_softmax dropout dropout1d
         dropout2d dropout3d alpha_dropout feature_alpha_dropout""",
     Role.AUTOGRAD: "grad backward requires_grad_ __set__",
+    Role.DETACH: "detach detach_ data",
     Role.CHOLESKY: "linalg_cholesky",
 }
 _ROLES = {name: role for role, names in _NAMES.items() for name in names.split()}

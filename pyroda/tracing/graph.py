@@ -7,12 +7,14 @@ by structure.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
+
+from pyroda.trees import leaves_of, map_tree
 
 # What a value depends on, as bits.
 ROW = 1  # the current row of the inputs
@@ -46,6 +48,43 @@ class Node:
         self.template = template
         self.inputs = inputs
         self.label = label
+
+
+def with_inputs(node: Node, inputs: Sequence[Node]) -> Node:
+    """The same call on other nodes of the same values; the node itself if they are its own."""
+    if all(new is old for new, old in zip(inputs, node.inputs, strict=True)):
+        return node
+    taint = node.taint
+    for source in inputs:
+        taint |= source.taint & UNKNOWN
+    return Node(node.value, taint, node.func, node.template, inputs, node.label)
+
+
+def derive(func: Callable[..., Any], *args: Any, **kwargs: Any) -> Node:
+    """The node of a call whose arguments hold nodes in place of tensors."""
+    inputs = [leaf for leaf in leaves_of((args, kwargs)) if isinstance(leaf, Node)]
+    values = map_tree(lambda leaf: leaf.value if isinstance(leaf, Node) else leaf, (args, kwargs))
+    taint = 0
+    for source in inputs:
+        taint |= source.taint
+    value = func(*values[0], **values[1])
+    return Node(value, taint, func, freeze(values, []), inputs) if taint else Node(value)
+
+
+def ancestry(nodes: Iterable[Node], stop: Collection[Node] = ()) -> list[Node]:
+    """The nodes and all that they come from, sources first, not looking behind ``stop``."""
+    found: dict[Node, None] = {}
+    pending = list(nodes)
+    while pending:
+        node = pending.pop()
+        waiting = (
+            [] if node in found or node in stop else [n for n in node.inputs if n not in found]
+        )
+        if waiting:
+            pending += [node, *waiting]
+        else:
+            found[node] = None
+    return list(found)
 
 
 def freeze(item: Any, tensors: list[Tensor]) -> Template:

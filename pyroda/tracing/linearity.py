@@ -14,7 +14,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from pyroda.tracing.derivatives import with_backward
 from pyroda.tracing.graph import Graph, Op, call, freeze, name_of
+from pyroda.tracing.pure import same
 from pyroda.trees import flatten
 
 Place = int | str
@@ -30,10 +32,10 @@ class _Rule(NamedTuple):
 _EVERY = tuple(range(64))
 _FIRST = (0, "input")
 _TABLE = {
-    _Rule(factors=_FIRST): """__getitem__ index_by_scalars pick view reshape ravel flatten
+    _Rule(factors=_FIRST): """__getitem__ index_by_scalars pick same view reshape ravel flatten
         unflatten squeeze unsqueeze expand broadcast_to repeat tile repeat_interleave permute
-        transpose swapaxes swapdims movedim moveaxis t T mT H mH adjoint contiguous clone detach
-        data to double float cpu cuda as_tensor asarray cdouble cfloat roll flip fliplr flipud
+        transpose swapaxes swapdims movedim moveaxis t T mT H mH adjoint contiguous clone
+        to double float cpu cuda as_tensor asarray cdouble cfloat roll flip fliplr flipud
         rot90 narrow select unbind split chunk tensor_split hsplit vsplit unfold index_select
         gather take take_along_dim masked_select diag diagonal diag_embed diagflat tril triu trace
         sum mean cumsum neg negative __neg__ positive __pos__ div divide true_divide __truediv__
@@ -51,11 +53,29 @@ _TABLE = {
     _Rule(terms=_EVERY): "block_diag",
     _Rule(terms=_EVERY[1:]): "assemble",
     _Rule(terms=(0, 3, 4, "input", "prepend", "append")): "diff",
-    _Rule(terms=(0, 3, "input", "value")): "pad",
+    _Rule(terms=(0, 3, "input", "value")): "pad index_fill",
     _Rule(terms=(0, 2, "value", "values")): "masked_fill with_items index_put",
     _Rule(terms=(0, 3, "src", "source", "value")): "scatter scatter_add index_add index_copy",
+    _Rule(terms=(0, 2, "input", "source")): "masked_scatter",
+    _Rule((0, "input"), (1, "tensor1")): "addcdiv",
     _Rule(terms=(1, 2, "input", "other")): "where",
-    _Rule((0,), (1, 2)): "shift_and_scale shift_and_mix addcmul addmv addmm addr baddbmm",
+    _Rule(
+        (0, "input"),
+        (
+            1,
+            2,
+            "tensor1",
+            "tensor2",
+            "mat",
+            "vec",
+            "mat1",
+            "mat2",
+            "vec1",
+            "vec2",
+            "batch1",
+            "batch2",
+        ),
+    ): """shift_and_scale shift_and_mix addcmul addmv addmm addr baddbmm""",
     _Rule((2, "bias"), (0, 1, "input", "weight")): """linear conv1d conv2d conv3d conv_transpose1d
         conv_transpose2d""",
 }
@@ -86,18 +106,28 @@ def _entries(item: Any) -> list[int]:
 
 def _offsets(op: Op, ops: tuple[Op, ...]) -> set[Place] | None:
     """The places whose constants only shift the result; None if the operation is not affine."""
+    if op.func is with_backward:  # its value is that of the calls inside the function
+        return set()
     rule, arguments = _rule(op), _arguments(op)
     if rule is None or arguments.get("rounding_mode") or arguments.get("reduce"):
         return None
     for item in arguments.values():
-        if isinstance(item, torch.dtype) and not (item.is_floating_point or item.is_complex):
+        if _is_rounding(item):
             return None
     counts = {place: sum(ops[i].latent for i in _entries(a)) for place, a in arguments.items()}
     latent_factors = sum(counts.get(place, 0) for place in rule.factors)
     latent_terms = sum(counts.get(place, 0) for place in rule.terms)
     if latent_factors > 1 or latent_factors + latent_terms < sum(ops[i].latent for i in op.inputs):
         return None
-    return {*rule.terms, *(() if latent_factors else rule.factors[:1])} & arguments.keys()
+    constant_factors = [] if latent_factors else [p for p in rule.factors if p in arguments]
+    return {*rule.terms, *constant_factors[:1]} & arguments.keys()
+
+
+def _is_rounding(argument: Any) -> bool:
+    """Whether it names a dtype that cannot hold a real number to working precision."""
+    if isinstance(argument, torch.dtype):
+        return not (argument.is_floating_point or argument.is_complex) or argument.itemsize < 4
+    return argument is int or argument is bool
 
 
 def nonlinear_operation(graph: Graph, outputs: Iterable[int], given: Iterable[int]) -> str | None:
@@ -126,6 +156,9 @@ def linear_part(graph: Graph) -> tuple[Graph, frozenset[int]]:
     coefficients: set[int] = set()
     for index, op in enumerate(graph.ops):
         if not op.latent or op.func is None or (offsets := _offsets(op, graph.ops)) is None:
+            continue
+        if op.func is with_backward:
+            ops[index] = Op(same, None, op.inputs[:1], True)
             continue
         arguments = _arguments(op)
         shifts = [i for place in offsets for i in _entries(arguments[place])]

@@ -9,6 +9,11 @@ import torch
 from torch import Tensor
 
 
+def same(value: Tensor) -> Tensor:
+    """Stands for ``detach`` on a latent value, whose sensitivity must pass."""
+    return value
+
+
 def pick(results: tuple[Tensor, ...], position: int) -> Tensor:
     """One result of a call that returns several."""
     return results[position]

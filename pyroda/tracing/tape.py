@@ -10,6 +10,7 @@ from __future__ import annotations
 import sys
 from collections import defaultdict
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, NoReturn
 
 import torch
@@ -22,18 +23,25 @@ from pyroda.errors import ModelError
 from pyroda.tracing import pure
 from pyroda.tracing.buffers import Buffer, address
 from pyroda.tracing.calls import Role, role_of
+from pyroda.tracing.derivatives import Freezer, FunctionCall, function_frame
 from pyroda.tracing.graph import (
     LATENT,
     PARAMETER,
     RAGGED,
+    ROW,
     STRAY,
     UNKNOWN,
     Node,
+    Template,
     call,
     freeze,
     in_precision,
     name_of,
 )
+from pyroda.tracing.guard import Guard, lower_guards, raise_guards
+from pyroda.tracing.placeholders import retire
+from pyroda.tracing.snapshot import OPAQUE, Snapshot, is_library
+from pyroda.trees import leaves_of
 
 Func = Callable[..., Any]
 _LIKE_SECOND: dict[str, Func] = {
@@ -46,13 +54,15 @@ _LIKE_SECOND: dict[str, Func] = {
 
 
 class Tape(TorchFunctionMode):
-    """The recorder. Call its public methods only under ``_private.unrecorded()``.
+    """The recorder. Call its public methods only under ``unwatched()``.
 
     Attributes:
         in_time: Whether steps are running, so that a stray random draw is an error.
         in_loop: Whether a plain loop is running, so that what it computes from lifted parameters
             may be a state.
         escaped: The taints of the non-latent values that Python code has looked at.
+        outside: The simulators that it has called: first arguments of functions marked ``OPAQUE``.
+        around_outside: Gives the context in which to call one.
         failure: The first error raised, in case the model swallowed it.
     """
 
@@ -60,6 +70,8 @@ class Tape(TorchFunctionMode):
         super().__init__()
         self.in_time = self.in_loop = False
         self.escaped = 0
+        self.outside: list[Any] = []
+        self.around_outside: Callable[[], AbstractContextManager[Any]] = nullcontext
         self.failure: ModelError | None = None
         self._nodes: dict[int, Node] = {}
         self._buffers: dict[int, Buffer] = {}
@@ -68,6 +80,52 @@ class Tape(TorchFunctionMode):
         self._alive: list[Tensor] = []
         self._any_ragged = False
         self._grad_enabled = torch.is_grad_enabled()
+        self._outside_functions = _private.forward_grad_enabled()
+        self._level = _private.transform_level()
+        self._guard, self._freeze = Guard(self._notice), Freezer()
+        self._call: FunctionCall | None = None
+        self._made_in: dict[Node, FunctionCall] = {}
+        self._repeatable: set[Any] = set()
+
+    def __enter__(self) -> Tape:
+        self._guard.__enter__()
+        return super().__enter__()
+
+    def __exit__(self, *error: Any) -> None:
+        super().__exit__(*error)
+        self._guard.__exit__(*error)
+
+    def retire(self, result: Any = None) -> None:
+        """Make every latent placeholder unusable, those in the model's ``result`` too."""
+        filled = [t for t in leaves_of(result) if isinstance(t, Tensor) and self.is_latent(t)]
+        for buffer in self._buffers.values():
+            buffer.wipe()
+        for node in self._nodes.values():
+            if node.taint & LATENT:
+                retire(node.value)
+        for tensor in filled:
+            retire(tensor)
+        self._buffers = {}
+
+    def unrecorded_part(self, tensor: Tensor) -> Tensor | None:
+        """What of a tensor is Python's state rather than a value of the recording."""
+        if self._buffers and (buffer := self._buffers.get(address(tensor))) is not None:
+            return buffer.constant_part(tensor)
+        node = self._nodes.get(id(tensor))
+        return None if node is not None and node.taint & (LATENT | ROW) else tensor
+
+    def undo(self, snapshot: Snapshot) -> None:
+        """Restore Python's state, but for that of the simulators, and keep the constants safe."""
+        theirs = (
+            Snapshot([simulator.fn for simulator in self.outside[-8:]]) if self.outside else None
+        )
+        for own in filter(None, (snapshot, theirs)):
+            own.restore(self._prepare_write)
+
+    def stand_in(self, view: Tensor, node: Node) -> None:
+        """From now on the memory of ``view`` stands for ``node``, though it is not changed."""
+        if (buffer := self._prepare_write(view, tracked=True)) is not None:
+            buffer.write(view, ..., node)
 
     def watch(self, tensor: Tensor, node: Node) -> Node:
         """From now on, ``tensor`` stands for ``node``."""
@@ -88,6 +146,9 @@ class Tape(TorchFunctionMode):
 
     def is_latent(self, item: Any) -> bool:
         return any(node.taint & LATENT for node in self._tainted(item))
+
+    def is_recorded(self, item: Any) -> bool:
+        return bool(self._tainted(item))
 
     def is_parametric(self, item: Any) -> bool:
         return any(node.taint & PARAMETER for node in self._tainted(item))
@@ -112,16 +173,76 @@ class Tape(TorchFunctionMode):
         for node in found:
             if node is not None:
                 taint |= node.taint
+        # Layers such as a GRU draw their dropout inside one call.
+        suspect = self.in_time and template is not None and self._is_new(func, template)
+        before = _generator_states(tensors) if suspect else None
         try:
             result = func(*args, **kwargs)
         except RuntimeError:
             result = _retry_in_one_precision(func, template, tensors)
+        if suspect and before != (after := _generator_states(tensors)):
+            self._repeatable.discard((func, template))
+            if taint & UNKNOWN:
+                func(*args, **kwargs)  # the draw may have been another thread's
+                if after != _generator_states(tensors):
+                    self._fail(stray_message(name_of(func)))
+            elif not taint:
+                self._mark_stray(result, name_of(func))
         if not taint or result is NotImplemented:
             return result
         if taint & PARAMETER and self.in_loop:
             taint |= LATENT
         inputs = [node or self.node(tensor) for node, tensor in zip(found, tensors, strict=True)]
+        if self._grad_enabled and not torch.is_grad_enabled() and self._running_call() is None:
+            inputs = [self._freeze(node) for node in inputs]
         return self._keep(result, Node(result, taint, func, template, inputs), tensors)
+
+    def _is_new(self, func: Func, template: Template) -> bool:
+        if _private.count_dispatch_modes():  # under fake tensors, a generator has no state
+            return False
+        if role_of(func) is not Role.PLAIN or not (
+            getattr(func, "__module__", None) or "torch"
+        ).startswith("torch"):
+            return False
+        count = len(self._repeatable)
+        self._repeatable.add((func, template))
+        return len(self._repeatable) > count
+
+    def _mark_stray(self, result: Any, name: str) -> None:
+        """An error only if it is used: it may just initialise a parameter."""
+        for part in leaves_of(result) if self.in_time else ():
+            if isinstance(part, Tensor):
+                self.watch(part, Node(part, STRAY, label=name))
+
+    def _running_call(self) -> FunctionCall | None:
+        """The call of an ``autograd.Function`` that is under way, if any."""
+        if _private.forward_grad_enabled() or not self._outside_functions:
+            return None
+        if (frame := function_frame()) is None:
+            return None
+        if self._call is None or self._call.frame is not frame:
+            self._call = FunctionCall(frame)
+            self._call.inputs = [self.node(tensor) for tensor in self._call.tensors]
+        return self._call
+
+    def _notice(self, op: Any, tensors: list[Tensor], result: Any) -> None:
+        """An ATen call that went past the tape."""
+        if torch.Tag.nondeterministic_seeded in op.tags:
+            self._mark_stray(result, op.__name__)
+        if not (nodes := self._tainted(tensors)):
+            return
+        if op is torch.ops.aten.detach.default and function_frame() is not None:
+            return  # autograd's own bookkeeping
+        for node in nodes:
+            if not node.taint & UNKNOWN:
+                self.escaped |= node.taint
+            elif self.failure is None:  # not raised here, where TorchScript would mangle it
+                self.failure = ModelError(
+                    f"The model passes a value that depends on the latent site '{origin(node)}' "
+                    f"to code that cannot be recorded ({op} was called by TorchScript, torch.func "
+                    "or an extension). Call the plain Python function or module instead, or wrap "
+                    "the code in pyroda.external."
+                )
 
     def _keep(self, result: Any, node: Node, arguments: list[Tensor]) -> Any:
         assert node.func is not None
@@ -148,14 +269,18 @@ class Tape(TorchFunctionMode):
             self._escape("an index into a tensor that was filled in place", node.inputs[1:])
         if node.taint & RAGGED and result.dim() == 0:
             node.taint &= ~RAGGED
-        if self._grad_enabled and not torch.is_grad_enabled() and _private.forward_grad_enabled():
-            node = Node(result, node.taint, Tensor.detach, None, [node])
+        if (running := self._running_call()) is not None and not is_library(running.kind):
+            self._made_in[node] = running
         self.watch(result, node)
 
     def _lookup(self, tensor: Tensor) -> Node | None:
         if self._buffers and (buffer := self._buffers.get(address(tensor))) is not None:
             return buffer.read(tensor) or Node(tensor.clone())
-        return self._nodes.get(id(tensor))
+        node = self._nodes.get(id(tensor))
+        if node in self._made_in and (made_in := self._made_in[node]) is not self._running_call():
+            del self._made_in[node]
+            node = self.watch(tensor, made_in.output(node))
+        return node
 
     def _tainted(self, item: Any) -> list[Node]:
         tensors: list[Tensor] = []
@@ -168,9 +293,21 @@ class Tape(TorchFunctionMode):
         role = role_of(func)
         if role is Role.QUERY or (role is Role.SHAPE_QUERY and not self._any_ragged):
             return func(*args, **kwargs) if kwargs else func(*args)
-        kwargs = kwargs or {}
+        if _private.transform_level() != self._level:  # it has other tensors, which the guard sees
+            return func(*args, **(kwargs or {}))
+        lowered = lower_guards()
+        try:
+            return self._record(role, func, args, kwargs or {})
+        finally:
+            raise_guards(lowered)
+
+    def _record(self, role: Role, func: Func, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
         if kwargs and (kwargs.get("out") is not None or kwargs.get("inplace")):
             return self._redirected(func, args, kwargs)
+        if hasattr(func, OPAQUE):
+            self.outside.append(args[0])
+            with self.around_outside():
+                return self.apply(func, *args, **kwargs)
         if role is Role.PLAIN:
             return self.apply(func, *args, **kwargs)
         return getattr(self, f"_{role.name.lower()}")(func, *args, **kwargs)
@@ -285,8 +422,19 @@ class Tape(TorchFunctionMode):
         if self.is_latent((args, kwargs)) or self.is_parametric((args, kwargs)):
             self._fail(stray_message(name))
         result = func(*args, **kwargs)
-        if self.in_time:  # an error only if it is used: it may just initialise a parameter
-            self.watch(result, Node(result, STRAY, label=name))
+        self._mark_stray(result, name)
+        return result
+
+    def _detach(self, func: Func, value: Tensor) -> Tensor:
+        node = self._lookup(value)
+        if node is None or not node.taint & UNKNOWN:
+            return self.apply(Tensor.detach, value) if name_of(func) != "detach_" else func(value)
+        result = value if name_of(func) == "detach_" else value.detach()
+        if self._buffers and address(value) in self._buffers:
+            result = result.clone()
+        frozen = node if self._running_call() else self._freeze(node)
+        self._alive.append(value)
+        self.watch(result, Node(result, node.taint, pure.same, None, [frozen]))
         return result
 
     def _autograd(self, func: Func, *args: Any, **kwargs: Any) -> Any:
@@ -295,7 +443,7 @@ class Tape(TorchFunctionMode):
         return func(*args, **kwargs)
 
     def _cholesky(self, func: Func, matrix: Tensor, **kwargs: Any) -> Tensor:
-        if sys._getframe(2).f_code not in _private.COVARIANCE_FACTORING_CODE:
+        if sys._getframe(3).f_code not in _private.COVARIANCE_FACTORING_CODE:
             return self.apply(func, matrix, **kwargs)
         # A bad covariance is reported later, once the name of its site is known.
         singular = any_true(torch.linalg.cholesky_ex(matrix).info != 0)
@@ -413,6 +561,13 @@ def origin(node: Node) -> str:
     while node.label is None:
         node = next(source for source in node.inputs if source.taint & UNKNOWN)
     return node.label
+
+
+def _generator_states(tensors: Sequence[Tensor]) -> list[bytes]:
+    states = [torch.get_rng_state()]
+    if torch.cuda.is_initialized():
+        states += [torch.cuda.get_rng_state(t.device) for t in tensors[:1] if t.is_cuda]
+    return [state.numpy().tobytes() for state in states]
 
 
 def _is_expanded(view: Tensor) -> bool:

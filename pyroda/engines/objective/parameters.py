@@ -13,12 +13,12 @@ from pyro.poutine.messenger import Messenger
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
-from pyroda import _private
 from pyroda.engines.objective.charts import Chart, Form, Frame
 from pyroda.errors import ModelError, is_rejection
 from pyroda.model.laws import unwrap, valid_arguments
 from pyroda.model.missing import Incomplete
 from pyroda.randomness import seeded
+from pyroda.tracing.guard import unwatched
 
 _ATTEMPTS = 30
 
@@ -182,11 +182,11 @@ class _Placer(Messenger):
         self.values: dict[str, Tensor] = {}
 
     def _process_message(self, msg: Any) -> None:
-        with _private.unrecorded():  # a filter's tape may be on, and has no business here
+        with unwatched():  # a filter's tape may be on, and has no business here
             super()._process_message(msg)
 
     def _postprocess_message(self, msg: Any) -> None:
-        with _private.unrecorded():
+        with unwatched():
             super()._postprocess_message(msg)
 
     def _pyro_sample(self, msg: Any) -> None:

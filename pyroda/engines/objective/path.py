@@ -7,7 +7,7 @@ Many vectors are evaluated at once, always in float64. Shapes: ``C`` vectors, ``
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from functools import partial
 from itertools import accumulate
 from typing import NamedTuple
@@ -74,6 +74,7 @@ class PathTarget(Target):
     ) -> None:
         self.form, self.compile, self.joint, self.checkpoint = form, compile, joint, checkpoint
         self.patience = Patience(compile)
+        self._checked: set[Hashable] = set()
         self.original, self.device = space, space.device
         self.space = space.with_tensors(lambda t: in_precision(t.detach(), torch.float64))
         with seeded(0, space.device), torch.no_grad(), default_dtype(torch.float64):
@@ -189,7 +190,12 @@ class PathTarget(Target):
         shape = [(s.program, s.varying, _hashable(s.steps)) for s in space.segments]
         key = ("whole path", self.joint, values, *shape)
         compile = self.patience((len(points), values, points.requires_grad), 3 * len(shape))
-        loop = Loop(partial(self._whole, values), space.segments[0].program.cache, key, compile)
+        recheck = key not in self._checked and any(
+            s.program.calls_user_code for s in space.segments
+        )
+        cache = space.segments[0].program.cache
+        loop = Loop(partial(self._whole, values), cache, key, compile, recheck)
+        self._checked |= {key} if compile else set()
         total, *states = loop.run((), (), constants, count=1)[1]
         return total[0], {"states": states[0][0]} if values else {}
 

@@ -20,6 +20,7 @@ from pyroda.model import traits
 from pyroda.model.program import is_hidden
 from pyroda.model.state_space import StateSpace
 from pyroda.results.posterior import Outline
+from pyroda.tracing.snapshot import Snapshot
 
 _WHY_DROPPED = "it is discrete. Use ParticleSmoother, or MCMCSmoother with IndependenceSampler."
 
@@ -34,15 +35,22 @@ class PathModel:
     def __init__(self, engine: Engine, job: Job, discrete: bool = False) -> None:
         self.engine, self.job, self._discrete = engine._name, job, discrete
         self._lift: Lift | None = Lift()
+        start = Snapshot(job.call)
         self.space = self.of(job)
         if not self.space.recording.outside_time:
             self._lift = None  # with nothing to lift, the series of a plate can stay apart
+            start.restore()
             self.space = self.of(job)
         engine._require(self.space)
 
     def of(self, job: Job) -> StateSpace:
         """The model at the present values of its ``pyro.param`` sites."""
-        with pyro.poutine.block(), pyro.poutine.trace(param_only=True) as tracer:
+        # What depends on a pyro.param shows by its gradient, so that must not be switched off.
+        with (
+            pyro.poutine.block(),
+            pyro.poutine.trace(param_only=True) as tracer,
+            torch.enable_grad(),
+        ):
             recorder = record(job.call, lift=self._lift)
         values: dict[str, Any] = {name: site["value"] for name, site in tracer.trace.nodes.items()}
         self.learnable = {k: v for k, v in values.items() if leaf_of(v) is not None}

@@ -190,7 +190,10 @@ class _Runner:
             self.row_form = _form(own)
             paths = flatten((carry, recursion.constants, own, self.noise_form))
             self.key = (recursion.key, self.moving, *paths)
-            self._loop = Loop(self._step, segment.program.cache, self.key, self.compile)
+            program = segment.program
+            self._loop = Loop(
+                self._step, program.cache, self.key, self.compile, program.calls_user_code
+            )
         rows = [segment.values[index][row : row + count] for index in self.moving]
         rows += [space.observations[steps], space.present[steps], *leaves_of(own)]
         start = 0

@@ -137,7 +137,7 @@ class Filter(Engine):
 
     def _record(self, job: Job) -> Task:
         """The model with every site that this engine can report."""
-        recorder = record(job.call, lift=self._lift)
+        recorder = record(job.call, lift=self._lift, all_known=True)
         if recorder.unknown:
             if self._lift is not None:
                 recorder.recording()  # a misspelt name in augment is the likelier cause
@@ -157,9 +157,18 @@ class Filter(Engine):
             posterior.save(self.autosave)
         return posterior
 
+    def _solve_future(self, task: Task) -> Posterior:
+        self._require(task.space)  # without observations to feed back, it is another model
+        return self._solve(task)
+
     def _pass(self, task: Task, detail: Detail, seed: int | None = None) -> Pass:
         """Run the loop, with progress, saving and Ctrl-C around it."""
         space, spans = task.space, {"checkpoint": self.checkpoint, "truncate": self.truncate}
+        if torch.jit.is_tracing():
+            raise ModelError(
+                f"{self._name} cannot run under torch.jit.trace, which would freeze its noise and "
+                "its choices. It compiles its own steps: use Trace_ELBO, and jit_compile=False."
+            )
         if seed is None:
             seed = resolve_seed(self.seed) if self._is_random else 0
         run = Run(space, self._method(space, detail), self._start(space), detail, seed, **spans)
@@ -222,7 +231,7 @@ class Filter(Engine):
     def _wrap(self, task: Task, findings: Findings) -> Posterior:
         if findings.ending is not None and findings.future is None:
             quiet = self._quiet()
-            forecaster = Forecaster(quiet._record, quiet._solve)
+            forecaster = Forecaster(quiet._record, quiet._solve_future)
             findings.future = partial(forecast, forecaster, task, findings.ending)
         return Posterior(self._name, task.outline(self._why_dropped), findings)
 

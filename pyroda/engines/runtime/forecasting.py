@@ -50,6 +50,8 @@ def forecast(
     rows = space.num_steps - space.first_row
     with default_dtype(space.dtype):
         job = _future_job(past, rows, steps, args, kwargs) if args or kwargs else None
+        if job is not None and (conditioned := space.recording.conditioned):
+            job = job.given({name: _blank(own, steps) for name, own in conditioned.items()})
         future = unobserved_future(space, steps) if job is None else _record_on(engine, job, space)
         if future is not None and future.fits_after(ending()):
             _check_length(future.num_steps - 1, steps)
@@ -62,7 +64,7 @@ def forecast(
                 "This result can only be forecast from a pyroda.scan with no observation in init. "
                 "Write the model so, or add rows of NaN to the observations and run it again."
             )
-        found = _rerun(engine, space, _padded(past, job, rows, steps), steps, job is None)
+        found = _rerun(engine, space, _padded(task, job, steps), steps, job is None)
         if job is not None:
             found._outline.labels = job.labels(found._outline)
         return found
@@ -107,8 +109,11 @@ def _record_on(engine: Forecaster, job: Job, past: StateSpace) -> StateSpace | N
     return space.unobserved()
 
 
-def _padded(past: Job, future: Job | None, rows: int, steps: int) -> Job:
+def _padded(task: Task, future: Job | None, steps: int) -> Job:
     """The arguments of the run, lengthened by the future's or by missing observations."""
+    space, past = task
+    assert past is not None
+    rows, conditioned = space.num_steps - space.first_row, space.recording.conditioned
     arguments = (past.args, past.kwargs)
     before = flatten(arguments)
     timed = [path for path, leaf in before.items() if has_rows(leaf, rows)]
@@ -121,7 +126,9 @@ def _padded(past: Job, future: Job | None, rows: int, steps: int) -> Job:
             before[path] = torch.cat([before[path], more])
         elif isinstance(more, Tensor) and more.dim() and not torch.equal(more, before[path]):
             _check_length(len(more), steps)
-    return Job(past.model, *refill(arguments, iter(before.values())))
+    job = Job(past.model, *refill(arguments, iter(before.values())))
+    longer = {name: torch.cat([own, _blank(own, steps)]) for name, own in conditioned.items()}
+    return job.given(longer) if longer else job
 
 
 def _rerun(engine: Forecaster, past: StateSpace, job: Job, steps: int, guessed: bool) -> Posterior:

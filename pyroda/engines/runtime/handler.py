@@ -3,22 +3,25 @@
 from __future__ import annotations
 
 import copy
-from typing import Any, Self
+import itertools
+from typing import Any, Self, cast
 
 import pyro
 import torch
 from pyro.poutine.messenger import Messenger
+from pyro.poutine.trace_messenger import TraceMessenger
 from torch import Tensor
 
+from pyroda import _private
 from pyroda.data.conversion import is_labelled
 from pyroda.devices import has_values
 from pyroda.engines.runtime.engine import Model
 from pyroda.engines.runtime.filter import Filter
 from pyroda.engines.runtime.task import Task
-from pyroda.frontend.handler import Recorder
-from pyroda.frontend.translate import bind, numbered_parameters, state_space
+from pyroda.frontend.handler import Recorder, Roles
+from pyroda.frontend.translate import bind, find_roles, state_space
 from pyroda.model.state_space import StateSpace
-from pyroda.model.structure import subsampling_scale
+from pyroda.model.structure import Structure, subsampling_scale
 from pyroda.options import Switch
 
 FACTOR_SITE = "log_likelihood"
@@ -32,6 +35,7 @@ class LikelihoodFilter(Filter, Messenger):
     """
 
     _has_smooth_likelihood = True  # in the parameters, once the noise is fixed
+    _one_block = False  # whether its states will have to be reported too
     _recorders: tuple[Recorder, ...] = ()
 
     def __call__(self, model: Model) -> Model:  # type: ignore[override]
@@ -40,7 +44,7 @@ class LikelihoodFilter(Filter, Messenger):
         return Marginalized(self, model)
 
     def __enter__(self) -> Any:
-        self._recorders += (Recorder(lift=self._lift).__enter__(),)
+        self._recorders += (Recorder(lift=self._lift, reports=False).__enter__(),)
         return self
 
     def __exit__(self, *error: Any) -> None:
@@ -49,11 +53,14 @@ class LikelihoodFilter(Filter, Messenger):
             self._emit(recorder)
 
     def _emit(self, recorder: Recorder) -> None:
-        recording = recorder.recording()
-        space = state_space(recording, dropped=None)
-        self._require(space)
-        by_series = self._log_likelihoods(space).sum(0, dtype=torch.float64).to(space.dtype)
-        pyro.factor(FACTOR_SITE, _as_factor(by_series, recording.plates, recorder.outer_plates))
+        total = None
+        for recording in [recorder.recording()] if self._one_block else recorder.recordings():
+            space = state_space(recording, dropped=None)
+            self._require(space)
+            by_series = self._log_likelihoods(space).sum(0, dtype=torch.float64).to(space.dtype)
+            factor = _as_factor(by_series, recording.plates, recorder.outer_plates)
+            total = factor if total is None else total + factor
+        pyro.factor(_free_name(), cast(Tensor, total))
 
     def _log_likelihoods(self, space: StateSpace) -> Tensor:
         """``(S, B)``, at the least cost."""
@@ -73,7 +80,7 @@ class LikelihoodFilter(Filter, Messenger):
                 "A filter under marginalize runs many times, so it cannot honour autosave."
             )
         engine = copy.copy(self)
-        engine.progress = False
+        engine.progress, engine._one_block = False, True
         engine.compile = compile if self.compile == "auto" else self.compile
         return engine
 
@@ -83,16 +90,20 @@ class Marginalized:
 
     def __init__(self, engine: LikelihoodFilter, model: Model) -> None:
         self.engine, self.model = engine, model
-        self._parameters: frozenset[str] | None = None
+        self._roles: Roles | None = None
+        self._proved: set[Structure] = set()
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
-        call, result = bind(self.model, args, kwargs), None
-        if self._parameters is None:
+        call = bind(self.model, args, kwargs)
+        if self._roles is None:
             # Outer handlers must see a parameter at once, so its name has to be known before.
-            self._parameters = numbered_parameters(call)
+            self._roles = find_roles(call)
+        recorder = Recorder(
+            self._roles or Roles(), lift=self.engine._lift, reports=False, proved=self._proved
+        )
         try:
-            with Recorder(self._parameters or (), lift=self.engine._lift) as recorder:
-                result = call()
+            with recorder:
+                recorder.result = call()
         except Exception as error:
             if any(map(is_labelled, (*args, *kwargs.values()))):
                 error.add_note(
@@ -101,7 +112,14 @@ class Marginalized:
                 )
             raise
         self.engine._emit(recorder)
-        return result
+        return recorder.result
+
+
+def _free_name() -> str:
+    """The factor's name, counted up if a trace around the model has one already."""
+    traces = [h.trace for h in _private.handler_stack if isinstance(h, TraceMessenger)]
+    names = (FACTOR_SITE + f" ({count})" * (count > 1) for count in itertools.count(1))
+    return next(name for name in names if not any(name in trace for trace in traces))
 
 
 def _as_factor(by_series: Tensor, plates: tuple[Any, ...], outer: tuple[Any, ...]) -> Tensor:

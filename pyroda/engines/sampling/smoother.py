@@ -32,7 +32,8 @@ from pyroda.engines.sampling.chains import Sampling
 from pyroda.engines.sampling.draws import BatchMoments, Draws
 from pyroda.engines.sampling.metropolis import Metropolis
 from pyroda.errors import ModelError, UnavailableError
-from pyroda.frontend.translate import Call, numbered_parameters, record
+from pyroda.frontend.handler import Recorder, Roles
+from pyroda.frontend.translate import Call, find_roles
 from pyroda.model import traits
 from pyroda.model.state_space import StateSpace
 from pyroda.options import Switch, check_count, check_switch
@@ -142,9 +143,9 @@ class MCMCSmoother(Engine):
         strategy = getattr(self.kernel, "keywords", {}).get("init_strategy")
         if strategy is None:
             return {}
-        names = numbered_parameters(call) or frozenset()
-        with pyro.poutine.block(), InitMessenger(strategy):
-            recorder = record(call, limit=float("inf"), numbered=names)
+        recorder = Recorder(find_roles(call, self.marginalize is None) or Roles(), skip_scans=True)
+        with pyro.poutine.block(), InitMessenger(strategy), recorder:
+            call()
         return {name: recorder.parameters[name].detach() for name in recorder.unknown}
 
     def _run_on_paths(self, job: Job, bar: Progress) -> Posterior:

@@ -247,7 +247,8 @@ class _Solve(torch.autograd.Function):
 
 def _solve(system: LinearSystem, request: _Request) -> list[Tensor]:
     _check(system)
-    if torch.is_grad_enabled() and any(field.requires_grad for field in system):
+    # torch.jit.trace records a Function, but would take a kernel's results for constants.
+    if torch.jit.is_tracing() or (torch.is_grad_enabled() and any(f.requires_grad for f in system)):
         outputs = _Solve.apply(request, *system)
     elif (outputs := _run_scan(system, request)) is None:
         outputs = _run_in_threads(system, request)
