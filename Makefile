@@ -23,7 +23,8 @@ lint: $(VENV)/.dev
 	$(BIN)/mypy pyroda
 	$(BIN)/lint-imports --no-cache
 
-bench: $(VENV)/.package $(PEER_STAMPS)
+# The test extra brings statsmodels, whose data one row uses.
+bench: $(VENV)/.test $(PEER_STAMPS)
 	$(BIN)/python -m benchmarks --peers $(PEERS) $(ARGS)
 
 clean:

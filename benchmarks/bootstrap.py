@@ -6,20 +6,20 @@ import numpy as np
 
 from benchmarks import sin_map
 from benchmarks.agreement import check_equal_skill
-from benchmarks.row import Contestant, Row
+from benchmarks.row import Contestant, Row, engine_options
 from benchmarks.sin_map import AMPLITUDE
 
 PROCESS_SCALE = 0.3
 
 
-def prepare_pyroda(data, num_particles):
+def prepare_pyroda(data, num_particles, device=None):
     import pyroda
 
-    model, y = sin_map.scanned(data, PROCESS_SCALE)
+    model, y = sin_map.scanned(data, PROCESS_SCALE, device)
 
     def call():
-        x = pyroda.ParticleFilter(num_particles).run(model, y)["x"]
-        return {"mean": x.mean.numpy(), "variance": x.variance.numpy()}
+        x = pyroda.ParticleFilter(num_particles, **engine_options(device)).run(model, y)["x"]
+        return {"mean": x.mean.cpu().numpy(), "variance": x.variance.cpu().numpy()}
 
     return call
 
@@ -126,7 +126,9 @@ def row(num_particles, num_steps):
         num_steps,
         partial(sin_map.simulate, process_scale=PROCESS_SCALE),
         [
-            Contestant(name, partial(own, num_particles=num_particles), env)
+            Contestant(
+                name, partial(own, num_particles=num_particles), env, portable=own is prepare_pyroda
+            )
             for name, own, env in libraries
         ],
         check_equal_skill,

@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from benchmarks.row import Contestant, Row
+from benchmarks.row import Contestant, Row, engine_options
 
 PROCESS_SCALE, SENSOR_SCALE = 0.3, 0.5
 PARAMETERS = ("transition", "sensors", "scales")
@@ -26,21 +26,20 @@ def make_data(num_states, num_sensors, num_steps):
     return {"transition": transition, "sensors": sensors, "scales": scales, "y": y}
 
 
-def prepare_pyroda(data, work):
+def scanned(leaves):
+    """The Pyro model, given the tensors that ``PARAMETERS`` names."""
     import pyro
     import pyro.distributions as dist
     import torch
 
     import pyroda
 
-    y = torch.tensor(data["y"])
-    leaves = [torch.tensor(data[name], requires_grad=work == "gradient") for name in PARAMETERS]
-
     def model(y):
         transition, sensors, (process_scale, sensor_scale) = leaves
 
         def init():
-            return pyro.sample("x", dist.Normal(torch.zeros(len(transition)), 1.0).to_event(1))
+            start = torch.zeros(len(transition), device=transition.device)
+            return pyro.sample("x", dist.Normal(start, 1.0).to_event(1))
 
         def step(x, y_t):
             x = pyro.sample("x", dist.Normal(transition @ x, process_scale).to_event(1))
@@ -49,13 +48,28 @@ def prepare_pyroda(data, work):
 
         return pyroda.scan(step, init, y)
 
+    return model
+
+
+def prepare_pyroda(data, work, device=None):
+    import torch
+
+    import pyroda
+
+    y, options = torch.tensor(data["y"], device=device), engine_options(device)
+    leaves = [
+        torch.tensor(data[name], device=device, requires_grad=work == "gradient")
+        for name in PARAMETERS
+    ]
+    model = scanned(leaves)
+
     def call():
         if work == "smoother":
-            x = pyroda.KalmanSmoother().run(model, y)["x"]
-            return {"mean": x.mean.numpy(), "variance": x.variance.numpy()}
-        total = pyroda.KalmanFilter().run(model, y).log_likelihood
+            x = pyroda.KalmanSmoother(**options).run(model, y)["x"]
+            return {"mean": x.mean.cpu().numpy(), "variance": x.variance.cpu().numpy()}
+        total = pyroda.KalmanFilter(**options).run(model, y).log_likelihood
         gradients = torch.autograd.grad(total, leaves) if work == "gradient" else ()
-        named = {name: own.numpy() for name, own in zip(PARAMETERS, gradients, strict=False)}
+        named = {name: own.cpu().numpy() for name, own in zip(PARAMETERS, gradients, strict=False)}
         return {"log_likelihood": total.item(), **named}
 
     return call
@@ -122,7 +136,7 @@ def check(data, ours, theirs):
 
 def row(work, num_states, num_sensors, num_steps):
     """``work`` is "likelihood", "gradient" or "smoother"."""
-    contestants = [Contestant("pyroda", partial(prepare_pyroda, work=work))]
+    contestants = [Contestant("pyroda", partial(prepare_pyroda, work=work), portable=True)]
     for univariate in (False, True) if work != "gradient" else ():
         prepare = partial(prepare_statsmodels, work=work, univariate=univariate)
         contestants.append(

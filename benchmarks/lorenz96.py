@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 
 from benchmarks.agreement import check_equal_skill
-from benchmarks.row import Contestant, Row
+from benchmarks.row import Contestant, Row, engine_options
 
 NUM_VARIABLES, NUM_MEMBERS = 40, 40
 FORCING, TIME_STEP = 8.0, 0.05
@@ -37,7 +37,7 @@ def make_data(num_steps):
     return {"truth": truth, "y": truth + generator.normal(size=truth.shape)}
 
 
-def prepare_pyroda(data, name, num_members, inflation):
+def prepare_pyroda(data, name, num_members, inflation, device=None):
     import pyro
     import pyro.distributions as dist
     import torch
@@ -46,7 +46,7 @@ def prepare_pyroda(data, name, num_members, inflation):
 
     torch.set_default_dtype(torch.float64)
     pyro.set_rng_seed(0)
-    start, y = torch.tensor(START), torch.tensor(data["y"])
+    start, y = torch.tensor(START, device=device), torch.tensor(data["y"], device=device)
 
     def model(y):
         def init():
@@ -60,11 +60,11 @@ def prepare_pyroda(data, name, num_members, inflation):
         return pyroda.scan(step, init, y)
 
     def call():
-        ring, options = torch.arange(NUM_VARIABLES), {}
+        ring, options = torch.arange(NUM_VARIABLES), engine_options(device)
         if name == "LETKF":
             options["localization"] = pyroda.Localization(HALF_WIDTH, ring, ring, period=len(ring))
         x = getattr(pyroda, name)(num_members, inflation=inflation, **options).run(model, y)["x"]
-        return {"mean": x.mean.numpy(), "variance": x.variance.numpy()}
+        return {"mean": x.mean.cpu().numpy(), "variance": x.variance.cpu().numpy()}
 
     return call
 
@@ -149,7 +149,8 @@ def prepare_dapper(data, num_members, inflation, local):
 def _row(name, num_members, inflation, num_steps, peers):
     ours = partial(prepare_pyroda, name=name, num_members=num_members, inflation=inflation)
     title = f"{name}, Lorenz-96, {num_members} members"
-    return Row(title, num_steps, make_data, [Contestant("pyroda", ours), *peers], check_equal_skill)
+    contestants = [Contestant("pyroda", ours, portable=True), *peers]
+    return Row(title, num_steps, make_data, contestants, check_equal_skill)
 
 
 def enkf_row():

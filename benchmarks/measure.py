@@ -14,7 +14,12 @@ import numpy as np
 from benchmarks.row import Contestant, load_row
 
 ROOT = Path(__file__).resolve().parent.parent
-CACHE_VARIABLES = ("NUMBA_CACHE_DIR", "PYRODA_CACHE_DIR")
+CACHE_VARIABLES = (
+    "NUMBA_CACHE_DIR",
+    "PYRODA_CACHE_DIR",
+    "TORCHINDUCTOR_CACHE_DIR",
+    "TRITON_CACHE_DIR",
+)
 
 
 @dataclass
@@ -39,16 +44,25 @@ def time_one_call(process: subprocess.Popen, measurement: Measurement) -> None:
     reply = process.stdout.readline()
     if not reply:
         raise SystemExit(f"{measurement.name} stopped without an answer; its error is above.")
-    seconds, work, measurement.peak_mebibytes = json.loads(reply)
-    measurement.seconds.append(seconds / work)
+    seconds, measurement.peak_mebibytes = json.loads(reply)
+    measurement.seconds.append(seconds)
 
 
 def measure(
-    row_name: str, *, num_steps: int, repeats: int, peers: Path, keep_caches: bool
+    row_name: str,
+    *,
+    num_steps: int,
+    repeats: int,
+    peers: Path,
+    keep_caches: bool,
+    device: str | None = None,
 ) -> list[Measurement]:
     row = load_row(row_name)
     data = row.make_data(num_steps)
-    measurements = [Measurement(contestant.name) for contestant in row.contestants]
+    measurements = [
+        Measurement(own.name + (f" on {device if own.portable else 'cpu'}" if device else ""))
+        for own in row.contestants
+    ]
     with ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
         data_path = folder / "data.npz"
@@ -64,8 +78,9 @@ def measure(
             if not keep_caches:
                 environment |= {name: str(folder / f"{name}{index}") for name in CACHE_VARIABLES}
             command = [interpreter(contestant, peers), "-m", "benchmarks.worker"]
+            placement = [device] if device and contestant.portable else []
             process = subprocess.Popen(
-                [*command, row_name, str(index), data_path, answer_path],
+                [*command, row_name, str(index), data_path, answer_path, *placement],
                 stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
                 text=True,

@@ -20,9 +20,11 @@ Arrays = dict[str, np.ndarray]
 class Contestant:
     name: str
     # Untimed: takes the data and returns the call to time, which returns the answer.
-    prepare: Callable[[Arrays], Callable[[], Arrays]]
+    prepare: Callable[..., Callable[[], Arrays]]
     # The stem of a file in peers/, or None for pyroda's own environment.
     environment: str | None = None
+    # Whether prepare takes device=, the name of a torch device.
+    portable: bool = False
 
 
 @dataclass(frozen=True)
@@ -34,9 +36,17 @@ class Row:
     contestants: list[Contestant]
     # Takes the data, pyroda's answer and a peer's; raises AssertionError if they disagree.
     check: Callable[[Arrays, Arrays, Arrays], None]
-    # If calls do different amounts of work, what an answer's "work" counts; times are for one.
+    # If calls do different amounts of work, what ``work`` counts; times are for one.
     unit: str | None = None
     repeats: int = 5
+    # Untimed: how many units an answer holds.
+    work: Callable[[Arrays], float] = lambda answer: float(answer.get("work", 1))
+    precision: str = "float64"
+
+
+def engine_options(device: str | None) -> dict[str, bool]:
+    """The defaults, except that a run on a chosen device asks for its compiled route."""
+    return {} if device is None else {"compile": True}
 
 
 def row_names() -> list[str]:

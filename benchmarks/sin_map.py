@@ -14,7 +14,7 @@ def simulate(num_steps, process_scale):
     return {"truth": truth, "y": truth + generator.normal(size=num_steps)}
 
 
-def scanned(data, process_scale):
+def scanned(data, process_scale, device=None):
     """The Pyro model and its data, with float64 and a seed set."""
     import pyro
     import pyro.distributions as dist
@@ -30,7 +30,9 @@ def scanned(data, process_scale):
         pyro.sample("y", dist.Normal(x, 1.0), obs=y_t)
         return x
 
-    def model(y):
-        return pyroda.scan(step, lambda: pyro.sample("x", dist.Normal(0.0, 1.0)), y)
+    start = 0.0 if device is None else torch.zeros((), device=device)
 
-    return model, torch.tensor(data["y"])
+    def model(y):
+        return pyroda.scan(step, lambda: pyro.sample("x", dist.Normal(start, 1.0)), y)
+
+    return model, torch.tensor(data["y"], device=device)

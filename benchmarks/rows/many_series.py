@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from benchmarks.row import Contestant, Row
+from benchmarks.row import Contestant, Row, engine_options
 
 NUM_SERIES = 1_000
 TRANSITION = np.array([[1.0, 1.0], [0.0, 1.0]])
@@ -17,14 +17,16 @@ def make_data(num_steps):
     return {"y": np.where(generator.random(y.shape) < 0.1, np.nan, y)}
 
 
-def prepare_pyroda(data):
+def prepare_pyroda(data, device=None):
     import pyro
     import pyro.distributions as dist
     import torch
 
     import pyroda
 
-    transition, scales, y = map(torch.tensor, (TRANSITION, PROCESS_SCALES, data["y"]))
+    arrays = TRANSITION, PROCESS_SCALES, data["y"]
+    transition, scales, y = (torch.tensor(own, device=device) for own in arrays)
+    start = torch.zeros(2, device=device)
 
     def step(x, y_t):
         x = pyro.sample("x", dist.Normal(x @ transition.T, scales).to_event(1))
@@ -33,13 +35,11 @@ def prepare_pyroda(data):
 
     def model(y):
         with pyro.plate("series", NUM_SERIES):
-            pyroda.scan(
-                step, lambda: pyro.sample("x", dist.Normal(torch.zeros(2), 1.0).to_event(1)), y
-            )
+            pyroda.scan(step, lambda: pyro.sample("x", dist.Normal(start, 1.0).to_event(1)), y)
 
     def call():
-        x = pyroda.KalmanSmoother().run(model, y)["x"]
-        return {"mean": x.mean.numpy(), "variance": x.variance.numpy()}
+        x = pyroda.KalmanSmoother(**engine_options(device)).run(model, y)["x"]
+        return {"mean": x.mean.cpu().numpy(), "variance": x.variance.cpu().numpy()}
 
     return call
 
@@ -69,7 +69,7 @@ ROW = Row(
     num_steps=200,
     make_data=make_data,
     contestants=[
-        Contestant("pyroda", prepare_pyroda),
+        Contestant("pyroda", prepare_pyroda, portable=True),
         Contestant("simdkalman", prepare_simdkalman, "simdkalman"),
     ],
     check=check,

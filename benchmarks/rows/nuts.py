@@ -1,21 +1,14 @@
 """Pyro's NUTS on the Nile model's two scales, with the levels integrated out.
 
-pyroda's call also smooths the levels for each draw. Times are per effective draw of the worse
-parameter, warm-up included.
+Times are per effective draw of the worse parameter, warm-up included.
 """
-
-from pathlib import Path
 
 import numpy as np
 
+from benchmarks.nile import make_data
 from benchmarks.row import Contestant, Row
 
 NUM_SAMPLES, WARMUP_STEPS = 500, 200
-
-
-def make_data(num_steps):
-    table = np.loadtxt(Path(__file__).parents[2] / "tutorials" / "data" / "nile.csv", delimiter=",")
-    return {"y": table[:num_steps, 1]}
 
 
 def prepare(data, integrate):
@@ -91,4 +84,4 @@ CONTESTANTS = [
     Contestant("pyroda", lambda data: prepare(data, by_pyroda)),
     Contestant("Pyro GaussianHMM", lambda data: prepare(data, by_hand)),
 ]
-ROW = Row("NUTS, Nile", 100, make_data, CONTESTANTS, check, unit="effective draw", repeats=3)
+ROW = Row("Pyro's NUTS, Nile", 100, make_data, CONTESTANTS, check, unit="effective draw", repeats=3)
