@@ -5,10 +5,11 @@
 // that is computed in two loops has to come out the same in both.
 #if defined(__clang__)
 #define KERNEL static __attribute__((noinline))
-#else
+#elif defined(GNU_EXTENSIONS)
 #define KERNEL static __attribute__((noinline, optimize("O2", "fp-contract=fast")))
+#else
+#define KERNEL static __declspec(noinline)
 #endif
-#define UNROLLED _Pragma("GCC unroll 16")
 
 #if defined(__AVX__)
 #define VECTOR_BYTES 32
@@ -16,13 +17,21 @@
 #define VECTOR_BYTES 16
 #endif
 
+#if defined(GNU_EXTENSIONS)
+#define UNROLLED _Pragma("GCC unroll 16")
+#define WIDEST(T) (VECTOR_BYTES / sizeof(T))
 template <class T, int W> struct Lanes {
     typedef T type __attribute__((vector_size(W * sizeof(T)), aligned(sizeof(T))));
 };
+#else
+#define UNROLLED
+#define WIDEST(T) 1
+template <class T, int W> struct Lanes;
+#endif
 template <class T> struct Lanes<T, 1> { typedef T type; };
 
 // R rows and N columns of a @ b, or of (start - a @ b) / divisor, summed in registers.
-template <int R, i64 N, bool subtract, class T, int W = VECTOR_BYTES / sizeof(T)>
+template <int R, i64 N, bool subtract, class T, int W = WIDEST(T)>
 INLINE void strip(i64 inner, const T* a, i64 ar, i64 ac, const T* b, i64 br, T* c, i64 cr,
                   const T* start, T divisor) {
     typedef typename Lanes<T, W>::type V;
@@ -124,7 +133,7 @@ template <class T> INLINE T dot(const T* a, const T* b, i64 size) {
 // Applies I - tau (1, v) (1, v)^T, where v starts at reflector[1], to several vectors.
 template <class T>
 KERNEL void reflect(const T* reflector, T tau, i64 size, T* x, i64 count, i64 stride) {
-    constexpr int W = VECTOR_BYTES / sizeof(T);
+    constexpr int W = WIDEST(T);
     typedef typename Lanes<T, W>::type V;
     if (tau == 0) return;
     // Four at a time, because one sum alone waits for its own additions.
@@ -138,7 +147,11 @@ KERNEL void reflect(const T* reflector, T tau, i64 size, T* x, i64 count, i64 st
         UNROLLED for (int c = 0; c < 4; c++) {
             T *head = x + c * stride, sum = head[0];
             for (i64 i = 1; i < start; i++) sum += reflector[i] * head[i];
+#if defined(GNU_EXTENSIONS)
             UNROLLED for (int lane = 0; lane < W; lane++) sum += sums[c][lane];
+#else
+            sum += sums[c];
+#endif
             head[0] -= along[c] = tau * sum;
             for (i64 i = 1; i < start; i++) head[i] -= along[c] * reflector[i];
         }
@@ -196,7 +209,7 @@ KERNEL void householder(const T* a, T* q, T* packed) {
 template <bool upper, bool wanted, i64 B, i64 N, i64 ab, i64 ar, i64 ac, i64 WORK, class T>
 KERNEL bool eigenpairs(const T* a, const i64* routine, T* values, T* vectors, T* work) {
     typedef void Syevd(const char*, const char*, int*, T*, int*, T*, T*, int*, int*, int*, int*,
-                       long, long);
+                       i64, i64);
     int n = N, size = WORK, integers[3 + 5 * N], count = 3 + 5 * N, info = 0;
     for (i64 m = 0; m < B && !info; m++, a += ab, values += N, vectors += N * N) {
         for (i64 j = 0; j < N; j++)

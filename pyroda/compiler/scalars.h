@@ -5,12 +5,27 @@ typedef signed char i8;
 typedef unsigned char u8;
 template <int N> struct Bytes { char bytes[N]; };
 
+// Microsoft's own compiler has no attributes, no vector types and few builtins.
+#if defined(__GNUC__) || defined(__clang__)
+#define GNU_EXTENSIONS
 #define INLINE static inline __attribute__((always_inline))
-#define INFINITE __builtin_inf()
-#define NOT_A_NUMBER __builtin_nan("")
-
 #define PURE __attribute__((const, nothrow))
-#if defined(__clang__)
+#define LIKELY(condition) __builtin_expect(condition, 1)
+#else
+#pragma fp_contract(off)
+#define INLINE static __forceinline
+#define PURE
+#define LIKELY(condition) (condition)
+#endif
+
+#define INFINITE __builtin_huge_val()
+#define NOT_A_NUMBER __builtin_nan("0")
+
+#if defined(_MSC_VER)
+#define hypotf _hypotf  // the only name under which Microsoft's runtime exports it
+#endif
+
+#if defined(__clang__) || !defined(GNU_EXTENSIONS)
 #define VECTOR PURE
 #else
 #define VECTOR PURE __attribute__((simd("notinbranch")))
@@ -26,9 +41,13 @@ template <int N> struct Bytes { char bytes[N]; };
     extern "C" KIND float name##f(float, float);                      \
     INLINE double m_##name(double x, double y) { return name(x, y); } \
     INLINE float m_##name(float x, float y) { return name##f(x, y); }
+#if defined(GNU_EXTENSIONS)
 #define BUILTIN(name)                                                \
     INLINE double m_##name(double x) { return __builtin_##name(x); } \
     INLINE float m_##name(float x) { return __builtin_##name##f(x); }
+#else
+#define BUILTIN(name) UNARY(name, PURE)
+#endif
 
 LIBRARY_FUNCTIONS
 UNARY(lgamma, PURE)
@@ -39,10 +58,17 @@ BUILTIN(ceil)
 BUILTIN(trunc)
 BUILTIN(nearbyint)
 
+#if defined(GNU_EXTENSIONS)
 INLINE double m_copysign(double x, double y) { return __builtin_copysign(x, y); }
 INLINE float m_copysign(float x, float y) { return __builtin_copysignf(x, y); }
 INLINE double magnitude(double x) { return __builtin_fabs(x); }
 INLINE float magnitude(float x) { return __builtin_fabsf(x); }
+#else
+BINARY(copysign, PURE)
+extern "C" double fabs(double);
+INLINE double magnitude(double x) { return fabs(x); }
+INLINE float magnitude(float x) { return float(fabs(x)); }  // its x64 runtime has no fabsf
+#endif
 template <class T> INLINE T magnitude(T x) { return x < 0 ? -x : x; }
 
 // Both propagate NaN, as torch does.
@@ -54,7 +80,7 @@ template <class T> INLINE T smallest(T a, T b) { return (a < b) | (a != a) ? a :
     initializer(omp_priv = omp_orig)
 
 INLINE i64 checked(i64 index, i64 size, bool& bad) {
-    if (__builtin_expect(index >= 0 && index < size, 1)) return index;
+    if (LIKELY(index >= 0 && index < size)) return index;
     bad = true;
     return 0;
 }
