@@ -7,12 +7,12 @@ from pathlib import Path
 ENVIRONMENT = {"MALLOC_MMAP_THRESHOLD_": str(2**16)}
 
 
-def _mebibytes(field):
+def mebibytes(field):
     return int(re.search(rf"{field}:\s*(\d+)", Path("/proc/self/status").read_text())[1]) / 2**10
 
 
 def added_mebibytes(work):
     Path("/proc/self/clear_refs").write_text("5")  # forgets the peak so far
-    before = _mebibytes("VmRSS")
+    before = mebibytes("VmRSS")
     work()
-    return max(_mebibytes("VmHWM") - before, 0.0)
+    return max(mebibytes("VmHWM") - before, 0.0)

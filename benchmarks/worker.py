@@ -12,12 +12,15 @@ from statistics import median
 
 import numpy as np
 
+from benchmarks import memory
 from benchmarks.row import load_row
 
 BURST_SECONDS = 0.1
 
 
 def peak_mebibytes() -> float:
+    if sys.platform == "linux":  # where getrusage starts from the peak of the parent
+        return memory.mebibytes("VmHWM")
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     return peak / (2**20 if sys.platform == "darwin" else 2**10)
 
