@@ -60,6 +60,19 @@ def validation_off() -> Iterator[bool]:
         Distribution._validate_args = previous
 
 
+@contextmanager
+def function_modes_off(kind: type) -> Iterator[None]:
+    """Take the innermost function modes off the stack for a while, if they are of this kind."""
+    popped = []
+    while (stack := _get_current_function_mode_stack()) and isinstance(stack[-1], kind):
+        popped.append(torch._C._pop_torch_function_stack())
+    try:
+        yield
+    finally:
+        for mode in reversed(popped):
+            torch._C._push_on_torch_function_stack(mode)
+
+
 def is_fake(tensor: Tensor) -> bool:
     return isinstance(tensor, FakeTensor)
 
@@ -169,3 +182,21 @@ def pull_back(
     return _engine_run_backward(
         tuple(outputs), tuple(cotangents), graph, graph, tuple(inputs), True, accumulate_grad=False
     )
+
+
+def are_traceable(tensors: Sequence[Tensor]) -> bool:
+    """Like ``are_plain``, for ordinary memory on any device."""
+    return not _is_intercepted() and all(
+        type(tensor) in (Tensor, torch.nn.Parameter)
+        and has_storage(tensor)
+        and not (tensor.is_meta or is_zero_tensor(tensor))
+        and not torch.is_autocast_enabled(tensor.device.type)
+        for tensor in tensors
+    )
+
+
+def aten_graph(function: Any, tensors: Sequence[Tensor], replacements: dict[Any, Any]) -> Any:
+    """Run ``function(*tensors)`` on their real values, and give its ATen calls as a module."""
+    from torch.fx.experimental.proxy_tensor import make_fx  # which takes seconds to import
+
+    return make_fx(function, replacements, tracing_mode="real")(*tensors)

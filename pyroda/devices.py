@@ -6,6 +6,32 @@ import torch
 from torch import Tensor
 
 from pyroda import _private
+from pyroda.errors import DataError
+
+# Tests set this, to send CPU tensors down the routes of an accelerator.
+_CPU_AS_ACCELERATOR = False
+
+
+def is_host(device: torch.device) -> bool:
+    """Whether to take the CPU's routes rather than an accelerator's."""
+    return device.type == "cpu" and not _CPU_AS_ACCELERATOR
+
+
+def require_float64(device: torch.device, owner: str) -> None:
+    """Refuse a device that has no float64, before torch does so from deep inside a step."""
+    if device.type in ("cpu", "cuda"):
+        return
+    try:
+        torch.ones(1, dtype=torch.float64, device=device)
+    except (TypeError, RuntimeError) as error:
+        if not any(word in str(error).lower() for word in ("float64", "fp64", "double")):
+            raise
+        raise DataError(
+            f"{owner} cannot run on the device '{device}', which has no float64. Small solves and "
+            "long sums need it, even for float32 data. Move the data and the model's tensors to "
+            "the CPU, as in y.cpu() and network.cpu(). A network that runs before the model, such "
+            "as an encoder, can stay where it is: gradients flow back through .cpu()."
+        ) from error
 
 
 def has_values(tensor: Tensor) -> bool:
@@ -23,7 +49,7 @@ def any_true(flags: Tensor) -> bool:
 
 def is_free_to_read(tensor: Tensor) -> bool:
     """Whether Python can look at the values without stalling an accelerator."""
-    return tensor.is_cpu and has_values(tensor)
+    return tensor.is_cpu and not _CPU_AS_ACCELERATOR and has_values(tensor)
 
 
 def equal_values(one: Tensor, other: Tensor) -> bool:

@@ -13,7 +13,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from pyroda.devices import any_true
+from pyroda.devices import any_true, is_host
 from pyroda.ops.host import host_call
 
 #: The least share of a variance that conditioning can leave and still be told from zero.
@@ -90,7 +90,7 @@ def triangular_root(wide: Tensor) -> Tensor:
 
 def inverse_root(gram: Tensor) -> Tensor:
     """The symmetric ``(I + gram) ** -0.5`` of a positive semidefinite ``(..., n, n)``."""
-    if not gram.is_cpu:
+    if not is_host(gram.device):
         return inverse_root_by_iteration(gram)
     return _inverse_root(gram) if gram.requires_grad else host_call(_inverse_root, gram)
 
@@ -105,7 +105,7 @@ def _inverse_root(gram: Tensor) -> Tensor:
 
 def symmetric_root(matrix: Tensor) -> Tensor:
     """The symmetric root of a positive semidefinite ``(..., n, n)``."""
-    if not matrix.is_cpu:
+    if not is_host(matrix.device):
         root = cholesky(matrix)
         return root @ _orthogonal_factor(root.mT)
 

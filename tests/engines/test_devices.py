@@ -9,6 +9,7 @@ import pyro
 import pytest
 import torch
 from pyro.distributions import Bernoulli, LogNormal, MultivariateNormal, Normal, Poisson
+from torch.overrides import TorchFunctionMode
 
 import pyroda
 from pyroda import devices
@@ -146,6 +147,52 @@ def test_the_accelerators_inverse_root_gives_the_same_numbers(scale):
         )
     for first, second in zip(*results, strict=True):
         assert_close(first, second, atol=1e-13 * (1 + scale) * 100)
+
+
+class WithoutFloat64(TorchFunctionMode):
+    """Makes the meta device refuse float64, as Apple's MPS does."""
+
+    def __torch_function__(self, func, types, args=(), kwargs=None):
+        result = func(*args, **(kwargs or {}))
+        if isinstance(result, torch.Tensor) and result.is_meta and result.dtype == torch.float64:
+            raise TypeError("The framework doesn't support float64.")
+        return result
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        pyroda.KalmanFilter().run,
+        pyroda.EnKF(5).run,
+        pyroda.MAP().run,
+        lambda model, y: pyroda.ParticleFilter(5)(model)(y),
+    ],
+    ids=["kalman", "enkf", "map", "handler"],
+)
+def test_a_device_without_float64_is_refused_with_advice(call):
+    torch.set_default_dtype(torch.float32)
+    y = torch.ones(4, 3, device="meta")
+    with WithoutFloat64(), pytest.raises(pyroda.DataError, match=r"'meta'.*no float64.*y\.cpu"):
+        call(scanned, y)
+
+
+def test_the_cpu_serves_beside_a_device_without_float64():
+    y = torch.ones(4, 3, dtype=torch.float32)
+    with WithoutFloat64():
+        beside = pyroda.EnKF(5, seed=0).run(scanned, y)["x"].mean
+    assert_close(beside, pyroda.EnKF(5, seed=0).run(scanned, y)["x"].mean)
+
+
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
+@pytest.mark.filterwarnings("error::pyroda.PyrodaWarning")
+@pytest.mark.parametrize("name", ["extended", "enkf", "etkf", "particle"])
+def test_cuda_graphs_on_a_real_gpu(name):
+    y, results = torch.randn(21, 3, device="cuda", requires_grad=True), []
+    for compile in (False, True, True):
+        total = FILTERS[name](compile=compile).run(scanned, y).log_likelihood
+        results.append(torch.cat([total.reshape(1), torch.autograd.grad(total, y)[0].flatten()]))
+    assert_close(results[1], results[0], rtol=1e-7)
+    assert_close(results[2], results[0], rtol=1e-7)
 
 
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")

@@ -9,7 +9,7 @@ from typing import Any, Literal, cast
 import torch
 from torch import Tensor
 
-from pyroda.devices import any_true
+from pyroda.devices import any_true, is_host
 from pyroda.engines.ensemble import cycle
 from pyroda.engines.ensemble.cycle import Aids, Analysis, EnsembleNoise, Fixtures, Setup
 from pyroda.engines.ensemble.localization import Localization
@@ -137,7 +137,7 @@ class EnsembleFilter(LikelihoodFilter):
             # Ensemble space divides by the observation noise.
             ensemble_space=noisy and space.sensors.size > self.num_members,
             localized=localized,
-            kernel=localized and kernel and space.device.type == "cpu" and not space.requires_grad,
+            kernel=localized and kernel and is_host(space.device) and not space.requires_grad,
         )
 
     def _forms_observation_covariance(self) -> bool:
@@ -172,7 +172,9 @@ class EnsembleFilter(LikelihoodFilter):
             shared = placement.shared.to(space.device) if setup.lifted else None
             constants = constants._replace(tables=placement.constants(build), shared=shared)
             rows = partial(placement.rows, build)
-        compile = (self.compile != "auto" or self._repays_compiling(space, setup)) and self.compile
+        # On an accelerator compiling takes many seconds, so it has to be asked for.
+        repays = is_host(space.device) and self._repays_compiling(space, setup)
+        compile = (self.compile != "auto" or repays) and self.compile
         noise = partial(self._noise, space, setup)
         return Method(cycle.advance, setup, compile, constants, rows, noise, self._first_order_only)
 

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from pyroda.devices import is_host
 from pyroda.engines.runtime.beliefs import Cloud, Summary
 from pyroda.engines.runtime.driver import Given
 from pyroda.engines.runtime.method import Outcome
@@ -159,7 +160,7 @@ def move_members(step: Step, members: Tensor, noise: Tensor) -> tuple[Tensor, Te
         state = step.transition(state, noise)
         return state, step.predict(state)
 
-    if members.numel() <= LARGE_ENSEMBLE or members.device.type != "cpu":
+    if members.numel() <= LARGE_ENSEMBLE or not is_host(members.device):
         return step.each(move, members, noise)
     count = max(1, _BATCH_NUMBERS // members[:, 0].numel())
     moved = members.new_empty(members.shape)

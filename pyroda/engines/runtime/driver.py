@@ -19,8 +19,9 @@ from typing import Any, Generic, NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
+from pyroda.compiler import inductor
 from pyroda.compiler.loop import Loop
-from pyroda.devices import is_free_to_read
+from pyroda.devices import is_free_to_read, is_host
 from pyroda.model.program import Program
 from pyroda.model.state_space import Segment, StateSpace
 from pyroda.model.step import Step
@@ -108,6 +109,7 @@ def drive(
         runner = runners[id(segment)]
         pace = runner.pace
         most = max(1, min(_BLOCK_STEPS, _BLOCK_NUMBERS // max(runner.noise_size, carry_size, 1)))
+        most = most - most % pace.unit or most
         row, size = first, min(pace.size, most, count)
         while row < stop:
             following = min(pace.size, most, stop - row - size)
@@ -120,18 +122,24 @@ def drive(
 
 
 class _Pace:
-    """Keeps blocks short in time, so that a slow run can show progress, save and be stopped."""
+    """Keeps blocks short in time, so that a slow run can show progress, save and be stopped.
 
-    def __init__(self, seconds: float | None) -> None:
-        self.seconds = seconds
-        self.size = _BLOCK_STEPS if seconds is None else _FIRST_BLOCK if seconds else 1
+    Blocks are whole ``unit``s of steps, so that the clock does not choose which graph runs a step.
+    """
+
+    def __init__(self, seconds: float | None, unit: int = 1) -> None:
+        self.seconds, self.unit = seconds, 1 if seconds == 0 else unit
+        self._aim_at(_BLOCK_STEPS if seconds is None else _FIRST_BLOCK if seconds else 1)
+
+    def _aim_at(self, steps: int) -> None:
+        self.size = max(1, steps // self.unit) * self.unit
 
     @contextmanager
     def timing(self, count: int) -> Iterator[None]:
         start = perf_counter()
         yield
         if self.seconds is not None:
-            self.size = max(1, int(count * self.seconds / (perf_counter() - start + 1e-6)))
+            self._aim_at(int(count * self.seconds / (perf_counter() - start + 1e-6)))
 
 
 class _NoiseSupply:
@@ -177,8 +185,9 @@ class _Runner:
         self.moving = tuple([index for index in program.fixed if index in segment.varying])
         self.still = [index for index in program.fixed if index not in segment.varying]
         self.constants = [segment.values[i] for i in self.still] + leaves_of(recursion.constants)
-        self.pace = _Pace(recursion.block_seconds)
-        self._loop: Loop | None = None
+        self.graphed = compile is True and not is_host(space.device)
+        self.pace = _Pace(recursion.block_seconds, inductor.STEPS_PER_GRAPH if self.graphed else 1)
+        self._loop: Loop | inductor.GraphLoop | None = None
 
     def run(
         self, carry: Any, row: int, count: int, noise: Tensor | None, remaining: int
@@ -190,10 +199,7 @@ class _Runner:
             self.row_form = _form(own)
             paths = flatten((carry, recursion.constants, own, self.noise_form))
             self.key = (recursion.key, self.moving, *paths)
-            program = segment.program
-            self._loop = Loop(
-                self._step, program.cache, self.key, self.compile, program.calls_user_code
-            )
+            self._loop = self._new_loop()
         rows = [segment.values[index][row : row + count] for index in self.moving]
         rows += [space.observations[steps], space.present[steps], *leaves_of(own)]
         start = 0
@@ -209,6 +215,13 @@ class _Runner:
         )
         output_form = segment.program.cache["outputs", self.key]
         return refill(self.carry_form, iter(last)), refill(output_form, iter(outputs))
+
+    def _new_loop(self) -> Loop | inductor.GraphLoop:
+        cache, recheck = self.segment.program.cache, self.segment.program.calls_user_code
+        if self.graphed:
+            return inductor.GraphLoop(self._step, cache, self.key, recheck)
+        compile = is_host(self.space.device) and self.compile
+        return Loop(self._step, cache, self.key, compile, recheck)
 
     def _step(
         self, carry: Sequence[Tensor], row: Sequence[Tensor], constants: Sequence[Tensor]

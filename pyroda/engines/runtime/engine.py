@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 from pyroda import _exports
+from pyroda.devices import require_float64
 from pyroda.engines.runtime.job import Job
 from pyroda.errors import ModelError, warn
 from pyroda.model.state_space import StateSpace
@@ -43,6 +44,7 @@ class Engine:
         if not isinstance(self, Engine):
             raise TypeError("Make the engine first, with parentheses: KalmanFilter().run(...).")
         job = Job.of(model, args, kwargs)
+        require_float64(job.device, self._name)
         with default_dtype(job.precision):
             return self._run(job)
 
@@ -51,6 +53,13 @@ class Engine:
         raise ModelError(
             f"{self._name} weighs all the data together, so it cannot be resumed. Run it again on "
             "all of them, or carry on with a filter on the model conditioned on its parameters."
+        )
+
+    def stream(self, model: Any, /, *args: Any, **kwargs: Any) -> Any:
+        """Take one row at a time, as filters can."""
+        raise ModelError(
+            f"{self._name} weighs all the data together, so it cannot stream. Stream with a filter "
+            "on the model conditioned on its parameters."
         )
 
     def _run(self, job: Job) -> Posterior:
@@ -71,6 +80,7 @@ class Engine:
             warn(message)
 
     def _require(self, space: StateSpace) -> None:
+        require_float64(space.device, self._name)
         self._say_once(space.recording.fallback)
         if (obstacle := self._own_obstacle(space)) is not None:
             raise self._refusal(space, obstacle)
