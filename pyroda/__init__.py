@@ -21,6 +21,7 @@ if _typing.TYPE_CHECKING:
     from pyroda.engines.optimization.map import MAP
     from pyroda.engines.particle.filter import ParticleFilter
     from pyroda.engines.particle.smoother import ParticleSmoother
+    from pyroda.engines.sampling.nuts import NUTS
     from pyroda.engines.sampling.pcn import PCN, IndependenceSampler
     from pyroda.engines.sampling.random_walk import RandomWalk
     from pyroda.engines.sampling.smoother import MCMCSmoother
@@ -41,6 +42,7 @@ __all__ = [
     "ETKF",
     "LETKF",
     "MAP",
+    "NUTS",
     "PCN",
     "DataError",
     "DivergenceError",

@@ -18,6 +18,7 @@ _NAMES_BY_MODULE = {
     "engines.optimization.map": "MAP",
     "engines.particle.filter": "ParticleFilter",
     "engines.particle.smoother": "ParticleSmoother",
+    "engines.sampling.nuts": "NUTS",
     "engines.sampling.pcn": "PCN IndependenceSampler",
     "engines.sampling.random_walk": "RandomWalk",
     "engines.sampling.smoother": "MCMCSmoother",

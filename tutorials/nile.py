@@ -68,11 +68,9 @@ def run(name, engine, model):
 # ## Fit the parameters
 #
 # The Kalman smoother integrates the levels out, so the optimiser sees only two unknowns.
-# `compile=True` asks for the Numba kernel from the first step on.
 
 # %%
-print("Fitting drift and noise (the first run ever also compiles the Kalman kernel)", flush=True)
-fit = run("MAP", pyroda.MAP(marginalize=pyroda.KalmanSmoother(compile=True), seed=0), nile)
+fit = run("MAP", pyroda.MAP(marginalize=pyroda.KalmanSmoother(), seed=0), nile)
 drift, noise = fit.parameters["drift"], fit.parameters["noise"]
 
 # %% [markdown]
@@ -83,23 +81,23 @@ drift, noise = fit.parameters["drift"], fit.parameters["noise"]
 
 # %%
 known = pyro.condition(nile, {"drift": drift, "noise": noise})
-run("Kalman smoother", pyroda.KalmanSmoother(compile=True), known)
-run("Kalman filter", pyroda.KalmanFilter(compile=True), known)
+run("Kalman smoother", pyroda.KalmanSmoother(), known)
+run("Kalman filter", pyroda.KalmanFilter(), known)
 run("EnKF", pyroda.EnKF(500, seed=0), known)
 run("Particle filter", pyroda.ParticleFilter(2000, seed=0), known)
 
 # %% [markdown]
 # ## Carry the parameters' uncertainty
 #
-# Pyro's own NUTS draws the two parameters, and the smoother supplies the levels for each draw.
+# NUTS draws the two parameters, and the smoother supplies the levels for each draw.
 
 # %%
-warmup_steps, num_samples = (15, 20) if options.quick else (100, 250)
+warmup_steps, num_samples = (100, 100) if options.quick else (500, 1000)
 nuts = pyroda.MCMCSmoother(
-    pyro.infer.NUTS,
+    pyroda.NUTS,
     num_samples=num_samples,
     warmup_steps=warmup_steps,
-    marginalize=pyroda.KalmanSmoother(compile=True),
+    marginalize=pyroda.KalmanSmoother(),
     seed=0,
 )
 draws = run("NUTS", nuts, nile).parameters

@@ -17,9 +17,10 @@ from pyroda.compiler.verify import verify
 class Draft:
     """A step that has been translated to C++. Every method may raise ``NotCompilable``."""
 
-    def __init__(self, function: Function, arguments: Arguments, backward: bool = False) -> None:
+    def __init__(self, function: Function, arguments: Arguments, **options: bool) -> None:
+        """The ``options`` are those of ``record``."""
         try:
-            self.source = emit(record(function, arguments, backward))
+            self.source = emit(record(function, arguments, **options))
         except NotCompilable:
             raise
         except Exception as error:

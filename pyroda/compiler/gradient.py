@@ -14,15 +14,18 @@ from torch import Tensor
 
 from pyroda import _private
 from pyroda.compiler.compilation import Draft
-from pyroda.compiler.program import Program, StepFailed
+from pyroda.compiler.program import Program
+from pyroda.compiler.recorder import paused
 from pyroda.compiler.step import (
     Arguments,
     Function,
     NotCompilable,
+    StepFailed,
     Tensors,
     evaluate,
     run_eagerly,
 )
+from pyroda.ops.host import is_tracing
 
 Gradients = Sequence[Tensor | None]
 
@@ -74,11 +77,11 @@ class _Block(torch.autograd.Function):
         given = [tensor for tensor in cotangents if tensor is not None]
         if not given:
             return (None,) * (1 + len(needed))
-        if not torch.is_grad_enabled() and _private.are_plain(given):
+        if not torch.is_grad_enabled() and (is_tracing() or _private.are_plain(given)):
             history, count = saved[len(needed) :], ctx.count
             gradients = _compiled_gradients(ctx, block, history, cotangents, count, count > 1)
         if gradients is None:
-            gradients = _eager_gradients(ctx.function, block, ctx.count, cotangents)
+            gradients = eager_gradients(ctx.function, block, ctx.count, cotangents)
         return None, *gradients
 
 
@@ -93,7 +96,7 @@ def _pull_back(results: Tensors, cotangents: Gradients, inputs: Tensors, graph: 
     return [next(found) if tensor.requires_grad else None for tensor in inputs]
 
 
-def _eager_gradients(
+def eager_gradients(
     function: Function, block: Arguments, count: int, cotangents: Gradients
 ) -> Gradients:
     graph = torch.is_grad_enabled()
@@ -118,13 +121,17 @@ def _compiled_gradients(
     rows = (*history, *block.rows, *[given[i] for i in seeded])
     reverse = Arguments(tuple(carry), rows, block.constants)
     if seeded not in ctx.owner.reverses:
-        last = reverse.select(count - 1).map(Tensor.detach)
         try:
-            ctx.owner.reverses[seeded] = Draft(step, last, True).finish(step, last), step.reached
+            with paused():
+                last = reverse.select(count - 1).map(Tensor.detach)
+                program = Draft(step, last, backward=True).finish(step, last)
+            ctx.owner.reverses[seeded] = program, step.reached
         except NotCompilable as refusal:
             ctx.owner.reverses[seeded] = None
             ctx.report(f"in its reverse pass, {refusal}")
     if ctx.owner.reverses[seeded] is None:
+        if is_tracing():
+            raise NotCompilable("an inner loop has no compiled reverse pass")
         return None
     program, reached = ctx.owner.reverses[seeded]
     try:
@@ -154,7 +161,7 @@ def _with_eager_last_step(
     def outputs(steps: slice) -> Gradients:
         return [x if x is None else x[steps] for x in cotangents[first:]]
 
-    late = _eager_gradients(ctx.function, last, 1, [*cotangents[:first], *outputs(slice(-1, None))])
+    late = eager_gradients(ctx.function, last, 1, [*cotangents[:first], *outputs(slice(-1, None))])
     seeds, past = [*late[:first], *outputs(slice(-1))], tuple([x[:-1] for x in history])
     early = _compiled_gradients(ctx, block.select(slice(-1)), past, seeds, count - 1, False)
     if early is None:

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from pyroda import _private
 from pyroda.compiler.capture import Captured, Flat
-from pyroda.compiler.gradient import Gradients, _eager_gradients
+from pyroda.compiler.gradient import Gradients, eager_gradients
 from pyroda.compiler.step import Arguments, Function, NotCompilable, Tensors, run_eagerly
 from pyroda.errors import warn
 from pyroda.precision import default_dtype
@@ -167,7 +167,7 @@ class _Stretch:
             own = dict(zip(seeds, flat[len(inputs) :], strict=True))
             block = self._arguments(flat[: len(inputs)])
             every = [own.get(i) for i in range(len(cotangents))]
-            found = _eager_gradients(function, block, self.count, every)
+            found = eager_gradients(function, block, self.count, every)
             variant.reached[key] = [i for i, x in enumerate(found) if x is not None]
             return tuple([x for x in found if x is not None])
 
@@ -176,7 +176,7 @@ class _Stretch:
             if (graph := self.loop.graph(variant, "reverse", key, reverse, given)) is not None:
                 found = dict(zip(variant.reached[key], graph(given), strict=True))
                 return [found.get(i) for i in range(len(inputs))]
-        return _eager_gradients(function, self.form.like(inputs), self.count, cotangents)
+        return eager_gradients(function, self.form.like(inputs), self.count, cotangents)
 
 
 class _Differentiable(torch.autograd.Function):

@@ -18,13 +18,13 @@ _FROM_LISTS = {"tensor", "as_tensor", "asarray", "new_tensor", "new"}
 class LeakGuard(TorchFunctionMode):
     """Calls ``notice(tensor, writable)`` when Python gets the values or the memory of a tensor."""
 
-    def __init__(self, notice: Callable[[Tensor, bool], None]) -> None:
-        self.notice = notice
+    def __init__(self, notice: Callable[[Tensor, bool], None], guarded: bool) -> None:
+        self.notice, self.numbers = notice, _NUMBERS - {"__bool__"} if guarded else _NUMBERS
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         name, kwargs = getattr(func, "__name__", ""), kwargs or {}
         leaked: Any = ()
-        if name in _MEMORY or name in _NUMBERS:
+        if name in _MEMORY or name in self.numbers:
             leaked = args[:1]
         elif name in _FROM_LISTS:
             leaked = [x for x in (*args, *kwargs.values()) if not isinstance(x, Tensor)]

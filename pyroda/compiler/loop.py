@@ -14,17 +14,20 @@ from pyroda import _private
 from pyroda.compiler.compilation import Draft
 from pyroda.compiler.gradient import Differentiable, keeping_carry
 from pyroda.compiler.policy import Ledger
-from pyroda.compiler.program import Program, StepFailed
+from pyroda.compiler.program import Program
+from pyroda.compiler.recorder import paused
 from pyroda.compiler.step import (
     Arguments,
     Function,
     NotCompilable,
+    StepFailed,
     Tensors,
     run_eagerly,
     without_carry,
 )
 from pyroda.compiler.verify import verify
 from pyroda.errors import warn
+from pyroda.ops.host import is_tracing
 
 _TYPICAL_COMPILE_SECONDS = 1.0
 
@@ -90,13 +93,17 @@ class Loop:
         self.compiled = False
         if any(row.shape[0] < count for row in rows):
             raise IndexError(f"{count} steps were asked for, but there are fewer rows.")
-        if not self.compile or count < 1 or not _private.are_plain(block.flat()):
+        # Within a step that is being traced, a loop is called, and a single step is written out.
+        nested = self.compile is True and count > 1 and is_tracing()
+        if not (nested or (self.compile and count > 0 and _private.are_plain(block.flat()))):
             results = run_eagerly(self.function, block, count)
             return results[:first], results[first:]
         parts, variants = [], []
         while True:
-            variants.append(self._variant(block))
-            done, results = self._advance(variants[-1], block, count, remaining)
+            with paused():
+                variants.append(self._variant(block))
+                self._make_ready(variants[-1], block, count + remaining)
+            done, results = self._advance(variants[-1], block, count)
             parts.append(results[first:])
             if not (count := count - done):
                 break
@@ -134,20 +141,22 @@ class Loop:
             return False
         return True
 
-    def _advance(
-        self, variant: _Variant, block: Arguments, count: int, remaining: int
-    ) -> tuple[int, Tensors]:
-        """Run as many of ``count`` steps as can be run in one way; how many, and the results."""
-        ledger, forced = variant.ledger, self.compile is True
-        if variant.steady is None and forced:
+    def _make_ready(self, variant: _Variant, block: Arguments, ahead: int) -> None:
+        if variant.steady is None and self.compile is True:
             with torch.random.fork_rng([]):
                 self._run_eagerly(variant, block, 1)
-        if variant.steady is False:
-            return 1, self._run_once(block)
         if variant.steady and variant.program is None:
             with variant.lock:
-                self._prepare(variant, block, count + remaining)
+                self._prepare(variant, block, ahead)
+
+    def _advance(self, variant: _Variant, block: Arguments, count: int) -> tuple[int, Tensors]:
+        """Run as many of ``count`` steps as can be run in one way; how many, and the results."""
+        ledger, forced = variant.ledger, self.compile is True
+        if variant.steady is False:
+            return 1, self._run_once(block)
         program = variant.program
+        if program is None and is_tracing():
+            raise NotCompilable(f"an inner loop is not compiled: {variant.refusal}")
         if program is None or (ledger.is_slower_compiled and not forced):
             count = count if variant.steady and (ledger.is_timed or forced) else 1
             return count, self._run_eagerly(variant, block, count)
@@ -155,12 +164,15 @@ class Loop:
         try:
             if isinstance(program, Program):
                 results = program.run(block, count)
-                ledger.add_compiled(count, perf_counter() - start)
+                if not is_tracing():
+                    ledger.add_compiled(count, perf_counter() - start)
             else:
                 exact = all(row.shape[0] == count for row in block.rows)
                 block = block if exact else block.select(slice(count))
                 results = program.run(self.function, block, count, self._report)
         except StepFailed:
+            if is_tracing():
+                raise NotCompilable("an inner loop fails") from None
             return count, run_eagerly(self.function, block, count)
         self.compiled = True
         return count, results

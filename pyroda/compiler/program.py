@@ -11,18 +11,16 @@ from torch import Tensor
 
 from pyroda.compiler import workspace
 from pyroda.compiler.emit import Callback, Source
-from pyroda.compiler.graph import Layout
+from pyroda.compiler.graph import Layout, dense
+from pyroda.compiler.native import SCRATCH, Address, Native, address_of
 from pyroda.compiler.nesting import tensors_in
-from pyroda.compiler.step import Arguments, Tensors
+from pyroda.compiler.step import Arguments, NotCompilable, StepFailed, Tensors
+from pyroda.ops.host import host_call, is_tracing
 
 _PYTHON_API = [
-    ctypes.cast(function, ctypes.c_void_p).value or 0
-    for function in (ctypes.pythonapi.PyObject_CallNoArgs, ctypes.pythonapi.Py_DecRef)
+    address_of(ctypes.pythonapi.PyObject_CallNoArgs),
+    address_of(ctypes.pythonapi.Py_DecRef),
 ]
-
-
-class StepFailed(Exception):
-    """A step met a bad index or the like. Running the block eagerly gives torch's own error."""
 
 
 class Program:
@@ -32,36 +30,87 @@ class Program:
         self.source, self._library = source, library
         # Code that calls Python keeps the interpreter lock; other code lets go of it.
         prototype = ctypes.PYFUNCTYPE if source.callbacks else ctypes.CFUNCTYPE
-        self._run = prototype(ctypes.c_int, ctypes.c_void_p)(("run", library))
-        self._tables = [word for table in source.tables for word in (table.data_ptr(), 0)]
+        self.entry = prototype(ctypes.c_int, ctypes.c_void_p)(("run", library))
+        self.tables = [word for table in source.tables for word in (table.data_ptr(), 0)]
 
     def run(self, block: Arguments, count: int, reverse: bool = False) -> Tensors:
         """The last carry, then each output as ``(count, ...)``; ``reverse`` starts at the end."""
-        carry, constants = map(_dense, block.carry), map(_dense, block.constants)
-        inputs = [*carry, *map(_dense_rows, block.rows), *constants]
-        first = len(block.carry)
-        results = [
-            torch.empty(shape if i < first else (count, *shape), dtype=dtype, device="cpu")
-            for i, (shape, dtype, _) in enumerate(self.source.results)
-        ]
-        last = first + len(block.rows)
-        words: list[int] = []
-        for i, tensor in enumerate(inputs + results):
-            if first <= i < last or i >= len(inputs) + first:
-                stride = tensor.stride(0) * tensor.itemsize
-                start = tensor.data_ptr()
-                words += (start + (count - 1) * stride, -stride) if reverse else (start, stride)
-            else:
-                words += (tensor.data_ptr(), 0)
-        host = _Host(self.source.callbacks) if self.source.callbacks else None
-        slots = host.slots.buffer_info()[0] if host else 0
+        if is_tracing():
+            return host_call(self._as_native(block, count, reverse), *block.flat())
         with workspace.borrow(self.source.work_size) as work:
-            header = [count, work, slots, id(host), *_PYTHON_API]
-            packed = array.array("q", header + words + self._tables)
-            failed = self._run(packed.buffer_info()[0])
-        if failed:
-            raise StepFailed
-        return tuple(results)
+            call = Bound(self, block, count, reverse, work)
+            if call.fails():
+                raise StepFailed
+        return call.results
+
+    def _layouts(self, first: int, count: int) -> list[Layout]:
+        return [
+            own if i < first else dense((count, *own.shape), own.dtype)
+            for i, own in enumerate(self.source.results)
+        ]
+
+    def _as_native(self, block: Arguments, count: int, reverse: bool) -> Native:
+        if self.source.callbacks:
+            raise NotCompilable("an inner loop calls Python")
+        results = self._layouts(len(block.carry), count)
+        layouts = [*(dense(own.shape, own.dtype) for own in block.flat()), *results]
+        words: list[int | Address] = [count, SCRATCH, 0, 0, 0, 0]
+        for i, (own, rows) in enumerate(zip(layouts, _have_rows(block, len(results)), strict=True)):
+            stride = own.strides[0] * own.dtype.itemsize if rows else 0
+            words += (
+                (Address(i, (count - 1) * stride), -stride) if reverse else (Address(i), stride)
+            )
+        for i in range(len(self.source.tables)):
+            words += Address(len(layouts) + i), 0
+        return Native(self.entry, words, results, self.source.tables, self.source.work_size)
+
+
+def _have_rows(block: Arguments, num_results: int) -> list[bool]:
+    """Which of the inputs and then the results have a row for each step."""
+    carry = [False] * len(block.carry)
+    inputs = carry + [True] * len(block.rows) + [False] * len(block.constants)
+    return inputs + carry + [True] * (num_results - len(carry))
+
+
+class Bound:
+    """A program with its arrays, to be run as often as their contents change. One to a thread.
+
+    Attributes:
+        words: The address of what ``program.entry`` takes.
+    """
+
+    def __init__(
+        self,
+        program: Program,
+        block: Arguments,
+        count: int = 1,
+        reverse: bool = False,
+        work: int | None = None,
+    ) -> None:
+        source, first = program.source, len(block.carry)
+        carry, constants = map(_dense, block.carry), map(_dense, block.constants)
+        self.inputs = (*carry, *map(_dense_rows, block.rows), *constants)
+        self.results = tuple(
+            [
+                torch.empty(shape if i < first else (count, *shape), dtype=dtype, device="cpu")
+                for i, (shape, dtype, _) in enumerate(source.results)
+            ]
+        )
+        if work is None:
+            self._work = torch.empty(source.work_size, dtype=torch.uint8, device="cpu")
+            work = self._work.data_ptr()
+        self._host = host = _Host(source.callbacks) if source.callbacks else None
+        words = [count, work, host.slots.buffer_info()[0] if host else 0, id(host), *_PYTHON_API]
+        tensors = self.inputs + self.results
+        for tensor, rows in zip(tensors, _have_rows(block, len(self.results)), strict=True):
+            start, stride = tensor.data_ptr(), tensor.stride(0) * tensor.itemsize if rows else 0
+            words += (start + (count - 1) * stride, -stride) if reverse else (start, stride)
+        self.program, self._packed = program, array.array("q", words + program.tables)
+        self.words = self._packed.buffer_info()[0]
+
+    def fails(self) -> int:
+        """Run it."""
+        return self.program.entry(self.words)
 
 
 class _Host:

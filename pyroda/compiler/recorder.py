@@ -6,7 +6,8 @@ to a tensor gives its storage a new node.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import torch
@@ -31,6 +32,7 @@ from pyroda.compiler.graph import (
     memory_order,
 )
 from pyroda.compiler.leaks import LeakGuard
+from pyroda.compiler.native import Native
 from pyroda.compiler.nesting import hashable, leaves, substitute, tensors_in
 from pyroda.compiler.rules import lower
 from pyroda.compiler.rules.indexing import is_mask
@@ -47,12 +49,21 @@ _BY_SHAPE_ALONE = {
     *("is_same_size", "_has_same_storage_numel"),
 }
 _INDEXING = {"index", "index_put", "index_put_", "_index_put_impl_"}
+_ZERO_IF_EMPTY = {"sum", "slice_backward", "select_backward"}
 _RESIZING = {"resize_", "resize_as_", "set_"}
 
 
-def record(function: Function, arguments: Arguments, backward: bool = False) -> Graph:
-    """The graph of one step. With ``backward``, the step takes a gradient within itself."""
-    recorder, grad_enabled = _Recorder(backward), torch.is_grad_enabled()
+def record(
+    function: Function, arguments: Arguments, backward: bool = False, guarded: bool = False
+) -> Graph:
+    """The graph of one step.
+
+    Args:
+        backward: Whether the step takes a gradient within itself.
+        guarded: Whether it may branch on tensors. Its code then fails where it would go the other
+            way.
+    """
+    recorder, grad_enabled = _Recorder(backward, guarded), torch.is_grad_enabled()
     with torch.inference_mode(False), torch.set_grad_enabled(grad_enabled):
         # Copies, so that no two inputs share a storage.
         own = arguments.map(_own_copy)
@@ -63,7 +74,7 @@ def record(function: Function, arguments: Arguments, backward: bool = False) -> 
             recorder.read_only.add(_key(tensor))
         previous, tracing.active.recorder = tracing.active.recorder, recorder.host_call
         try:
-            with torch.random.fork_rng([]), LeakGuard(recorder.notice_leak), recorder:
+            with torch.random.fork_rng([]), LeakGuard(recorder.notice_leak, guarded), recorder:
                 results = evaluate(function, own)
         finally:
             tracing.active.recorder = previous
@@ -73,12 +84,26 @@ def record(function: Function, arguments: Arguments, backward: bool = False) -> 
     return Graph(inputs, views, recorder.effects, len(own.carry), len(own.rows))
 
 
+@contextmanager
+def paused() -> Iterator[None]:
+    """Step outside the recording that is under way, if any, to compile a loop inside it."""
+    if not tracing.is_tracing():
+        yield
+        return
+    previous, tracing.active.recorder = tracing.active.recorder, None
+    try:
+        with _private.dispatch_modes_off(), _private.function_modes_off(LeakGuard):
+            yield
+    finally:
+        tracing.active.recorder = previous
+
+
 class _Recorder(_private.DispatchMode):
     """After a refusal the step runs on unrecorded: its own code could catch an exception."""
 
-    def __init__(self, backward: bool) -> None:
+    def __init__(self, backward: bool, guarded: bool) -> None:
         super().__init__()
-        self.backward = backward
+        self.backward, self.guarded = backward, guarded
         self.nodes: dict[StorageWeakRef, Node] = {}
         self.read_only: set[StorageWeakRef] = set()
         self.effects: list[Call] = []
@@ -161,10 +186,12 @@ class _Recorder(_private.DispatchMode):
             self._seen.update(view.node for view in views.values())
 
     def _pin(self, operands: list[View], value: Any) -> None:
-        """Accept a constant integer read into Python, as by ``x[i]``, while it keeps its value."""
-        if type(value) is not int or [(x.size, x.node.invariant) for x in operands] != [(1, True)]:
+        """Accept a branch, or a constant integer as in ``x[i]``, while it keeps its value."""
+        steady = type(value) is int and all(x.node.invariant for x in operands)
+        branch = type(value) is bool and self.guarded
+        if not (steady or branch) or [x.size for x in operands] != [1]:
             raise NotCompilable(_LEAK)
-        statement = f"bad |= *({{0}}) != {Constant(value, torch.int64).template}"
+        statement = f"bad |= *({{0}}) != {Constant(int(value), torch.int64).template}"
         self.effects.append(Call(statement, operands, []))
 
     def _without_masks(self, indices: Sequence[Tensor | None]) -> list[View | None]:
@@ -185,7 +212,8 @@ class _Recorder(_private.DispatchMode):
     def _translate(self, op: Any, symbolic: Any, layouts: list[Layout], writes: bool) -> list[View]:
         name, _, overload = op.__name__.partition(".")
         args, kwargs = symbolic
-        if layouts and all(0 in layout.shape for layout in layouts):
+        of_nothing = name in _ZERO_IF_EMPTY and not args[0].size
+        if of_nothing or (layouts and all(0 in layout.shape for layout in layouts)):
             return [full(layout.shape, layout.dtype, 0) for layout in layouts]
         if name == "cat":
             args = ([part for part in args[0] if part.size], *args[1:])
@@ -233,6 +261,10 @@ class _Recorder(_private.DispatchMode):
             operands = [self.read(tensor) for tensor in tensors]
         except NotCompilable as refusal:
             return self.refuse(str(refusal))
+        if isinstance(function, Native):
+            for tensor, view in zip(outputs, function.lower(operands), strict=True):
+                self._bind(tensor, view)
+            return
         name = f"{getattr(function, '__module__', '')}.{getattr(function, '__name__', '')}"
         if name in KERNELS and (kernel := KERNELS[name](*operands)) is not None:
             return self._bind(outputs[0], kernel.results[0])

@@ -17,6 +17,10 @@ class NotCompilable(Exception):
     """The step must run eagerly. The message says why."""
 
 
+class StepFailed(Exception):
+    """A step met a bad index or the like. Running the block eagerly gives torch's own error."""
+
+
 class Arguments(NamedTuple):
     """The arguments of one step, or with rows ``(count, ...)`` those of a block."""
 

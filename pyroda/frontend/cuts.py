@@ -16,7 +16,7 @@ from pyroda.frontend.sightings import Sighting
 from pyroda.layout import Slot, kind_of
 from pyroda.model.recording import Group
 from pyroda.model.structure import Site, Structure, subsampling_scale
-from pyroda.tracing.graph import ROW, STRAY, UNKNOWN, GraphBuilder, Node
+from pyroda.tracing.graph import LEAF, ROW, STRAY, UNKNOWN, GraphBuilder, Node
 from pyroda.tracing.tape import origin, stray_message
 
 
@@ -141,10 +141,11 @@ def group_cuts(cuts: Sequence[Cut]) -> list[Group]:
         members.setdefault((cut.structure, forms, step == 0), []).append(step)
     groups = []
     for (structure, _, _), steps in members.items():
-        columns = zip(*[cuts[step].bound for step in steps], strict=True)
+        columns = list(zip(*[cuts[step].bound for step in steps], strict=True))
         merged = [_merge([node.value for node in column]) for column in columns]
         varying = tuple([varies for _, varies in merged])
-        groups.append(Group(structure, steps, [tensor for tensor, _ in merged], varying))
+        bound = [tensor for tensor, _ in merged]
+        groups.append(Group(structure, steps, bound, varying, _sources(columns)))
     return groups
 
 
@@ -155,7 +156,12 @@ def repeat_cut(cut: Cut, steps: range, rows: dict[Node, Tensor]) -> Group:
         rows[node][steps.start - 1 :] if varies else node.value
         for node, varies in zip(cut.bound, varying, strict=True)
     ]
-    return Group(cut.structure, steps, bound, varying)
+    inputs = {i: rows[node] for i, node in enumerate(cut.bound) if varying[i]}
+    return Group(cut.structure, steps, bound, varying, _sources([[n] for n in cut.bound]), inputs)
+
+
+def _sources(columns: Sequence[Sequence[Node]]) -> dict[int, Sequence[Node]]:
+    return {i: own for i, own in enumerate(columns) if any(node.taint & LEAF for node in own)}
 
 
 def _merge(values: list[Tensor]) -> tuple[Tensor, bool]:
@@ -185,6 +191,6 @@ def _is_same_view(first: Tensor, other: Tensor) -> bool:
 def same_constants(first: Cut, second: Cut) -> bool:
     """Whether two cuts of one structure closed over equal values."""
     return all(
-        one.taint == other.taint and (one.taint or equal_values(one.value, other.value))
+        one.taint == other.taint and (one.taint & ~LEAF or equal_values(one.value, other.value))
         for one, other in zip(first.bound, second.bound, strict=True)
     )

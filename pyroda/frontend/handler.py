@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import gc
 import re
-from collections.abc import Callable, Collection, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -35,6 +35,7 @@ from pyroda.model.inputs import Inputs
 from pyroda.model.laws import argument_checks, describe, unwrap
 from pyroda.model.recording import Origin, Recording
 from pyroda.model.structure import Structure
+from pyroda.tracing.graph import LEAF, Node
 from pyroda.tracing.guard import unwatched
 from pyroda.tracing.snapshot import global_draws
 from pyroda.tracing.tape import Tape
@@ -92,6 +93,7 @@ class Recorder(ScanHandler):
         skip_scans: Whether to pass over scans, when only the roles are wanted.
         reports: Whether the results are wanted, or only the likelihood.
         proved: The structures of steps that have been held against the program already.
+        leaves: Tensors for all of whose values the recording should hold; see ``Parametric``.
 
     Attributes:
         entries: The sites of a plain loop.
@@ -109,10 +111,12 @@ class Recorder(ScanHandler):
         skip_scans: bool = False,
         reports: bool = True,
         proved: set[Structure] | None = None,
+        leaves: Sequence[Tensor] = (),
     ) -> None:
         super().__init__()
         self.roles, self.proved = roles, set() if proved is None else proved
         self.tape = Tape()
+        self.leaves = [self.tape.watch(leaf, Node(leaf, LEAF)) for leaf in leaves]
         self.observer = Observer(self.tape)
         self.entries: list[Entry] = []
         self.unknown: list[str] = []

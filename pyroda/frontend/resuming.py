@@ -116,7 +116,7 @@ def unobserved_future(space: StateSpace, steps: int) -> StateSpace | None:
 
 def _blank_rows(rows: Tensor, steps: int, missing: bool) -> Tensor:
     rows = rows[-1:].expand(steps, *rows.shape[1:])
-    return rows * math.nan if missing else rows
+    return rows * math.nan if missing and rows.dtype != torch.bool else rows
 
 
 def _has_covariates(group: Group) -> bool:

@@ -29,7 +29,7 @@ from pyroda.model.inputs import Inputs
 from pyroda.model.program import DRAWN, is_hidden
 from pyroda.model.recording import Group, Recording
 from pyroda.tracing import pure
-from pyroda.tracing.graph import LATENT, ROW, Node
+from pyroda.tracing.graph import LATENT, LEAF, PARAMETER, ROW, Node
 from pyroda.tracing.guard import unwatched
 from pyroda.tracing.tape import stray_message
 from pyroda.trees import map_tree, refill
@@ -106,7 +106,7 @@ class ScanRecorder(Clock):
     def row_of(self, rows: Tensor) -> Tensor:
         if self._probed_row is not None:
             return rows[self._probed_row].clone()
-        if self.tape.is_parametric(rows):  # it must stay a function of the lifted parameters
+        if self.tape.is_parametric(rows, PARAMETER | LEAF):  # it must stay a function of those
             index = self.row_of(torch.arange(len(rows), device=rows.device))
             return self.tape.apply(pure.index_by_scalars, rows, index)
         if self.tape.is_latent(rows):
@@ -234,7 +234,9 @@ class ScanRecorder(Clock):
             )
             filled = self._filled(call)
             with_gaps = repeat_cut(filled, steps, call.rows)
-            gaps = any(any_true(rows != rows) for rows in call.rows.values())
+            gaps = any(
+                any_true(rows != rows) for rows in (*call.rows.values(), *self.inputs.tensors)
+            )
             cut = filled if gaps or any(site.merged for site in fed) else self._cut(whole)
             earlier[1:] = [self._filled(own) for own in self._calls[1 : len(earlier)]]
         recording = self._recording(

@@ -28,7 +28,7 @@ from pyroda.model.laws import (
 )
 from pyroda.model.recording import Origin
 from pyroda.randomness import seeded
-from pyroda.tracing.graph import LATENT, RAGGED, UNKNOWN, Node, derive, freeze
+from pyroda.tracing.graph import LATENT, LEAF, RAGGED, UNKNOWN, Node, derive, freeze
 from pyroda.tracing.guard import unwatched
 from pyroda.tracing.tape import Tape, origin
 
@@ -169,7 +169,8 @@ class Observer:
         vars(parent).update(vars(fn))
         with unwatched():
             value = self._any_value(*describe(parent))
-            return parent if differs_from(kind, fn, value) else fn
+            may_differ = self.tape.is_parametric(describe(fn)[1], LEAF)
+            return parent if may_differ or differs_from(kind, fn, value) else fn
 
     def _is_own_value(self, delta: Any, value: Tensor) -> bool:
         """Whether a ``Delta`` is observed at the very latent value that it is centred on."""

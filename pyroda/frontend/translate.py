@@ -39,15 +39,18 @@ def bind(model: Any, args: Any, kwargs: dict[str, Any]) -> Call:
     return lambda: model(*args, **kwargs)
 
 
-def record(call: Call, lift: Lift | None = None, all_known: bool = False) -> Recorder:
+def record(
+    call: Call, lift: Lift | None = None, all_known: bool = False, **options: Any
+) -> Recorder:
     """Record a model, as often as it takes to find its ``Roles``, and prove the recording.
 
-    With ``all_known``, a site that would otherwise be an unknown parameter may be in time.
+    With ``all_known``, a site that would otherwise be an unknown parameter may be in time. The
+    ``options`` are those of ``Recorder``.
     """
     if lift is None:
-        return _Search(call, skip_scans=False, eager=all_known).best(Roles())
+        return _Search(call, skip_scans=False, eager=all_known, **options).best(Roles())
     roles = find_roles(call, lifted=lift.names is None and not lift.unconstrained)
-    return _Search(call, lift=lift).settled(roles or Roles())
+    return _Search(call, lift=lift, **options).settled(roles or Roles())
 
 
 def find_roles(call: Call, lifted: bool = False) -> Roles | None:
@@ -115,6 +118,9 @@ class _Search:
             self._latest = recorder = Recorder(roles, **self.options)
             with recorder:
                 recorder.result = self.call()
+            if recorder.found_scan and any(entry.declared for entry in recorder.entries):
+                roles = roles._replace(unroll=True)  # its inputs are states
+                continue
             if recorder.misplaced <= roles.parameters:
                 return recorder
             roles = roles._replace(parameters=roles.parameters | recorder.misplaced)

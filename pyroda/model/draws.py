@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import zlib
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,6 +16,7 @@ import torch
 from torch import Tensor
 from torch import distributions as td
 
+from pyroda.errors import UnavailableError
 from pyroda.model.laws import Law, behaves_as, describe, valid_arguments
 from pyroda.model.opaque import opaque_call
 from pyroda.randomness import seeded
@@ -39,6 +41,11 @@ def shift_and_mix(loc: Tensor, root: Tensor, noise: Tensor) -> Tensor:
 def draw(law: Law, noise: Tensor, *tensors: Tensor) -> Tensor:
     """A draw from any law, as a real tensor of the site's shape."""
     return _from_noise(law.build(tensors), noise)
+
+
+def centre(law: Law, noise: Tensor, *tensors: Tensor) -> Tensor:
+    """``draw`` without noise: the mean or the mode, where the noise would only seed a sampler."""
+    return _from_noise(law.build(tensors), noise, central=True)
 
 
 def to_integer(value: Tensor) -> Tensor:
@@ -81,9 +88,9 @@ def _root_of(fn: Any) -> Any:
     return fn
 
 
-def _from_noise(fn: Any, noise: Tensor) -> Tensor:
+def _from_noise(fn: Any, noise: Tensor, central: bool = False) -> Tensor:
     if _is_wrapper(fn):
-        value = _from_noise(fn.base_dist, noise)
+        value = _from_noise(fn.base_dist, noise, central)
         for transform in getattr(fn, "transforms", ()):
             value = transform(value)
         return value
@@ -102,8 +109,20 @@ def _from_noise(fn: Any, noise: Tensor) -> Tensor:
         cumulative = fn.probs.cumsum(-1)
         passed = cumulative[..., :-1] <= _uniform(noise).unsqueeze(-1) * cumulative[..., -1:]
         return passed.sum(-1).to(noise.dtype)
+    if central:
+        return _typical(fn).to(noise.dtype)
     law, tensors = describe(fn)
     return opaque_call(OwnSampler(law), noise, *tensors)
+
+
+def _typical(fn: Any) -> Tensor:
+    for name in ("mode",) if behaves_as(fn, td.OneHotCategorical) else ("mean", "mode"):
+        with suppress(NotImplementedError):
+            return getattr(fn, name)
+    raise UnavailableError(
+        f"{type(fn).__name__} states no mean or mode for a single path to follow. Forecast with "
+        "ParticleFilter on the model conditioned on its parameters."
+    )
 
 
 def _student(df: Tensor, noise: Tensor) -> Tensor:

@@ -10,9 +10,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from pyroda import _private
 from pyroda.compiler.replay import replayed
 from pyroda.devices import has_values, is_free_to_read
 from pyroda.errors import ModelError
+from pyroda.model.program import Program
 from pyroda.model.state_space import Segment, StateSpace, map_rows
 from pyroda.model.step import Step
 from pyroda.ops.kalman.system import LinearSystem
@@ -46,10 +48,33 @@ def linear_system(space: StateSpace, fast: bool = True) -> LinearSystem:
     return taking_over(system, space)
 
 
+def learns_only_noise(space: StateSpace) -> bool:
+    """Whether no gradient is wanted through ``A`` or ``H``, as when only scales are fitted."""
+    for segment in space.segments:
+        cache = segment.program.cache
+        if "multipliers" not in cache:
+            cache["multipliers"] = _multipliers(segment.program)
+        if any(segment.values[index].requires_grad for index in cache["multipliers"]):
+            return False
+    return True
+
+
+def _multipliers(program: Program) -> set[int]:
+    """The fixed entries that may multiply a state, on its way to the next or to a sensor."""
+    carrying, found = {index for _, index in (*program.inputs, *program.sensed)}, set[int]()
+    draws = {site.value for site in program.sites if not site.observed}
+    for index, op in enumerate(program.graph.ops):
+        if carrying.intersection(op.inputs):
+            carrying.add(index)
+            found.update(() if index in draws else op.inputs)  # a draw adds its scaled noise
+    return found.intersection(program.fixed, program.cache["linear part"].coefficients)
+
+
 def _by_step(space: StateSpace, parts: list[Tensor]) -> Tensor:
     """``(S, B, size)`` from each segment's rows, or its one row."""
     few = torch.cat(parts)
-    if is_free_to_read(few) and not (few.requires_grad or torch.jit.is_tracing() or few.any()):
+    readable = is_free_to_read(few) and _private.are_plain([few])
+    if readable and not (few.requires_grad or few.any()):
         return few.new_zeros(space.num_steps, *few.shape[1:])
     pairs = zip(parts, space.segments, strict=True)
     return space.in_order([part.expand(len(segment.steps), -1, -1) for part, segment in pairs])

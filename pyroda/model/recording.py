@@ -9,16 +9,24 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from pyroda.model.structure import Structure
+from pyroda.tracing.graph import Node
 
 
 @dataclass
 class Group:
-    """Steps that share a structure. A bound tensor that varies has one row for each."""
+    """Steps that share a structure. A bound tensor that varies has one row for each.
+
+    Attributes:
+        sources: For a bound tensor that depends on a ``LEAF``: its node, or one for each step.
+        inputs: For a repeating step, the whole tensor that each varying one is taken from.
+    """
 
     structure: Structure
     steps: Sequence[int]
     bound: list[Tensor]
     varying: tuple[bool, ...]
+    sources: dict[int, Sequence[Node]] = field(default_factory=dict)
+    inputs: dict[int, Tensor] = field(default_factory=dict)
 
 
 class Origin(NamedTuple):

@@ -31,7 +31,7 @@ def validate(space: StateSpace) -> None:
     if not has_values(space.observations):
         return
     with torch.no_grad():
-        if not math.isfinite(space.observations.sum()) and space.observations.isinf().any():
+        if not space.observations.sum().isfinite() and space.observations.isinf().any():
             step, _, column = space.observations.isinf().nonzero()[0].tolist()
             name = next(n for n, s in space.sensors.slots.items() if column < s.columns.stop)
             raise DataError(
@@ -67,8 +67,7 @@ def _known_arguments(segment: Segment, site: Site) -> list[Tensor | None]:
 def _check_arguments(space: StateSpace, segment: Segment, site: Site) -> None:
     scale = segment.values.get(site.arguments[1]) if site.law.kind == "normal" else None
     if scale is not None and scale.numel():  # the usual case, at a fraction of the cost
-        low, high = torch.aminmax(scale)
-        if float(low) >= 0 and float(high) < math.inf:
+        if scale.amin() >= 0 and scale.amax() < math.inf:
             return
     for complaint, valid in violations(site.name, site.law, _known_arguments(segment, site)):
         if valid.all():

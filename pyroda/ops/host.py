@@ -27,3 +27,7 @@ def host_call(function: Callable[..., Any], *tensors: Tensor) -> Any:
     if active.recorder is None:
         return function(*tensors)
     return active.recorder(function, tensors)
+
+
+def is_tracing() -> bool:
+    return active.recorder is not None

@@ -5,13 +5,18 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
+
+from pyroda.ops.lbfgs import descend
 
 # Takes a float64 vector; gives the value and the gradient, or None where it is undefined.
 Objective = Callable[[Tensor], tuple[float, Tensor] | None]
 _FIRST_ROUND = 50
+_NUMPY_SIZE = 4096  # below it, a call of torch costs more than its arithmetic
 _SCALING_ROUNDS, _PROBES = 3, 3
 
 
@@ -36,8 +41,8 @@ def minimize(
 
     def evaluate(point: Tensor) -> tuple[float, Tensor]:
         best.evaluations += 1
-        found = objective(point) if point.isfinite().all() else None
-        if found is None or not (math.isfinite(found[0]) and found[1].isfinite().all()):
+        found = objective(point) if _is_finite(point) else None
+        if found is None or not (math.isfinite(found[0]) and _is_finite(found[1])):
             best.rejected += 1
             # A finite wall, rising along the step, sends the line search back.
             step = point - best.point
@@ -68,25 +73,18 @@ def _descend(
     scale: Tensor,
     iterations: int,
 ) -> int:
-    """Run torch's L-BFGS, and return how many iterations it took."""
-    shift = torch.zeros_like(origin, requires_grad=True)
+    """Run L-BFGS in units of ``scale``, and return how many iterations it took."""
+    small = origin.is_cpu and len(origin) <= _NUMPY_SIZE
+    to_array: Any = Tensor.numpy if small else Tensor.detach
+    to_tensor: Any = torch.from_numpy if small else Tensor.detach
+    start, units = to_array(origin), to_array(scale)
 
-    def closure() -> float:
-        value, gradient = evaluate(origin + scale * shift.detach())
-        shift.grad = scale * gradient
-        return value
+    def function(shift: Any) -> tuple[float, Any]:
+        value, gradient = evaluate(to_tensor(start + units * shift))
+        return value, units * to_array(gradient)
 
-    optimizer = torch.optim.LBFGS(
-        [shift],
-        max_iter=iterations,
-        max_eval=25 * iterations,
-        tolerance_grad=1e-10,
-        tolerance_change=1e-14,
-        history_size=20,
-        line_search_fn="strong_wolfe",
-    )
-    optimizer.step(closure)
-    return max(optimizer.state[shift]["n_iter"], 1)
+    with np.errstate(all="ignore"):
+        return descend(function, 0 * units, iterations, _resolution(1.0))
 
 
 def equilibrate(objective: Objective, point: Tensor) -> Tensor:
@@ -98,12 +96,16 @@ def equilibrate(objective: Objective, point: Tensor) -> Tensor:
         rows = []
         for probe in torch.randn(_PROBES, len(point), generator=generator, dtype=point.dtype):
             found = objective(point + length * scale * probe.to(point.device))
-            if found is not None and base is not None and found[1].isfinite().all():
+            if found is not None and base is not None and _is_finite(found[1]):
                 rows.append(scale * (found[1] - base[1]) / length)
         if rows:
             norms = torch.stack(rows).square().mean(0).sqrt()
             scale = (scale / norms.sqrt()).nan_to_num(1.0).clamp(1e-30, 1)
     return scale
+
+
+def _is_finite(vector: Tensor) -> bool:
+    return math.isfinite(vector.sum())
 
 
 def _resolution(value: float) -> float:

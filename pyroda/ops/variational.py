@@ -12,7 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from pyroda.devices import any_true
+from pyroda.devices import any_true, is_host
 from pyroda.ops.ensemble import present_noise
 from pyroda.ops.kalman.system import apply, square
 from pyroda.ops.linalg import cholesky, conjugate_gradient, jacobian, resolved_cholesky
@@ -132,7 +132,7 @@ def least_change(sensors: Tensor, residual: Tensor, weighed: Tensor) -> Tensor:
     squares = sensors.square().sum(-1, keepdim=True)
     scales = torch.where((squares > 0) & ~weighed.unsqueeze(-1), squares, 1.0).rsqrt()
     sensors, residual = (sensors * scales).nan_to_num(0.0), residual * scales[..., 0]
-    if sensors.is_cpu:
+    if is_host(sensors.device):
         return apply(torch.linalg.pinv(sensors), residual)
     # pinv would make an accelerator wait. A damped solve, repeated, has the same limit.
     gram = square(sensors)

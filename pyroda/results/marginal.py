@@ -79,6 +79,9 @@ class Marginal:
         weights = weights.mT.reshape(len(weights), -1, *self._slot.series_shape)
         return weights[self._steps]
 
+    def _at(self, step: int) -> Marginal:
+        return Marginal(self._track, self._slot, step, self._filled)
+
     def _sample(self) -> tuple[Tensor, Tensor | None]:
         sample = self._track.members()
         if sample is None:

@@ -41,6 +41,10 @@ class Track:
         """``(S, B, d)`` for ``d`` columns."""
         raise NotImplementedError
 
+    def settled(self) -> Track:
+        """The track itself, or the one that it stands in for."""
+        return self
+
     def members(self) -> Members | None:
         """Members ``(S, B, N, n)`` and weights ``(S, B, N)`` or None, if this is a sample."""
         return None
@@ -129,9 +133,13 @@ class DeferredTrack(Track):
         return self._track.variance
 
     def covariance(self, columns: slice) -> Tensor:
-        covariance = self._track.covariance(columns)
-        self.has_covariance = self._track.has_covariance
-        return covariance
+        return self._track.covariance(columns)
 
     def quantile(self, level: float, columns: slice) -> Tensor:
         return self._track.quantile(level, columns)
+
+    def members(self) -> Members | None:
+        return self._track.members()
+
+    def settled(self) -> Track:
+        return self._track.settled()

@@ -22,6 +22,7 @@ LATENT = 2  # the state or the noise
 RAGGED = 4  # its shape depends on the state
 STRAY = 8  # random numbers drawn inside time without pyro.sample
 PARAMETER = 16  # a lifted parameter
+LEAF = 32  # a tensor that an optimiser or a sampler will change
 UNKNOWN = LATENT | PARAMETER
 
 HOLE = "hole"
@@ -209,7 +210,10 @@ class Graph:
 
 
 class GraphBuilder:
-    """Collects the nodes behind some outputs, numbered so that like steps come out equal."""
+    """Collects the nodes behind some outputs, numbered so that like steps come out equal.
+
+    What depends on nothing but a ``LEAF`` is a leaf here, like any other constant of the step.
+    """
 
     def __init__(self, boundary: Iterable[Node]) -> None:
         self.ops: list[Op] = []
@@ -225,7 +229,7 @@ class GraphBuilder:
                 pending.pop()
                 continue
             latent = bool(node.taint & UNKNOWN)
-            if node.func is None or node in self._boundary:
+            if node.func is None or node.taint == LEAF or node in self._boundary:
                 op = Op(None, None, (), latent)
                 self.leaves.append((len(self.ops), node))
             else:

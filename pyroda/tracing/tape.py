@@ -26,6 +26,7 @@ from pyroda.tracing.calls import Role, role_of
 from pyroda.tracing.derivatives import Freezer, FunctionCall, function_frame
 from pyroda.tracing.graph import (
     LATENT,
+    LEAF,
     PARAMETER,
     RAGGED,
     ROW,
@@ -150,8 +151,8 @@ class Tape(TorchFunctionMode):
     def is_recorded(self, item: Any) -> bool:
         return bool(self._tainted(item))
 
-    def is_parametric(self, item: Any) -> bool:
-        return any(node.taint & PARAMETER for node in self._tainted(item))
+    def is_parametric(self, item: Any, kinds: int = PARAMETER) -> bool:
+        return any(node.taint & kinds for node in self._tainted(item))
 
     def check(self) -> None:
         """Raise what went wrong during the recording, if anything."""
@@ -447,7 +448,9 @@ class Tape(TorchFunctionMode):
             return self.apply(func, matrix, **kwargs)
         # A bad covariance is reported later, once the name of its site is known.
         singular = any_true(torch.linalg.cholesky_ex(matrix).info != 0)
-        may_become_singular = matrix.shape[-1] <= 8 and bool(self._tainted(matrix))
+        may_become_singular = any(
+            matrix.shape[-1] <= 8 or node.taint & LEAF for node in self._tainted(matrix)
+        )
         if singular or may_become_singular:
             return self.apply(pure.singular_covariance_root, matrix)
         return self.apply(pure.covariance_root, matrix)

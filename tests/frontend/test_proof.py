@@ -639,4 +639,4 @@ def test_an_earlier_row_that_is_kept_in_a_buffer():
         pyroda.scan(step, start, (y, pushes))
 
     found = pyroda.KalmanFilter().run(model, data(), torch.eye(6)[1])
-    assert found.predicted["x"].mean[2] == 0.8 * found["x"].mean[1] + 1
+    assert torch.isclose(found.predicted["x"].mean[2], 0.8 * found["x"].mean[1] + 1, rtol=1e-12)

@@ -60,8 +60,11 @@ class EnKS(EnsembleFilter):
             members = torch.stack([step.each(step.constrain, own) for step, own in pairs])
 
         states = SampleTrack(*weighted.moments(members), lambda: (members, None))
-        joint = self.lag is None or self.lag >= space.num_steps - 1
-        return replace(filtered, states=states, paths=MemberPaths(states) if joint else None)
+        paths = MemberPaths(states) if self._draws_paths(space) else None
+        return replace(filtered, states=states, paths=paths)
+
+    def _draws_paths(self, space: StateSpace) -> bool:
+        return self.lag is None or self.lag >= space.num_steps - 1
 
     def _carried_back(self, space: StateSpace, filtered: Tensor, kept: Transform) -> Tensor:
         """The smoothed members ``(S, B, N, n)``."""

@@ -56,8 +56,8 @@ class GaussianFilter(LikelihoodFilter):
         return blank_gaussian(space)
 
     def _method(self, space: StateSpace, detail: Detail) -> Method[Gaussian]:
-        setup = _Setup(self._forecasting(detail), self.inflation, detail == "history")
-        return Method(_advance, setup, self.compile, first_order_only=True)
+        setup = Setup(self._forecasting(detail), self.inflation, detail == "history")
+        return Method(advance, setup, self.compile, first_order_only=True)
 
 
 def blank_gaussian(space: StateSpace) -> Gaussian:
@@ -65,13 +65,13 @@ def blank_gaussian(space: StateSpace) -> Gaussian:
     return Gaussian(zero.expand(space.num_series, size), zero.expand(space.num_series, size, size))
 
 
-class _Setup(NamedTuple):
+class Setup(NamedTuple):
     forecasting: Forecasting
     inflation: float
     history: bool
 
 
-def _advance(setup: _Setup, belief: Gaussian, step: Step, given: Given) -> Outcome[Gaussian]:
+def advance(setup: Setup, belief: Gaussian, step: Step, given: Given) -> Outcome[Gaussian]:
     step = step.in_float64()
     forecast, kept = setup.forecasting(step, belief)
     if step.program.observed:

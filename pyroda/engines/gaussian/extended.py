@@ -3,15 +3,14 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import Any
 
 import torch
-from torch import Tensor
 
 from pyroda.engines.gaussian import kalman
 from pyroda.engines.gaussian.base import Forecasting, GaussianFilter
-from pyroda.engines.runtime.beliefs import Gaussian
+from pyroda.engines.gaussian.linearize import Linearization, Linearize
 from pyroda.engines.runtime.handler import LikelihoodFilter
 from pyroda.engines.runtime.memory import require_memory
 from pyroda.engines.runtime.method import Detail
@@ -19,10 +18,7 @@ from pyroda.engines.runtime.run import Pass
 from pyroda.model import traits
 from pyroda.model.matrices import taking_over
 from pyroda.model.state_space import StateSpace
-from pyroda.model.step import Step
-from pyroda.ops.gaussian import Forecast
-from pyroda.ops.kalman.system import LinearSystem, apply
-from pyroda.ops.linalg import jacobian
+from pyroda.ops.kalman.system import LinearSystem
 from pyroda.options import check_number
 from pyroda.results.posterior import Findings
 
@@ -41,7 +37,7 @@ class ExtendedKalmanFilter(GaussianFilter):
     _requirements = (*GaussianFilter._requirements, traits.differentiable)
 
     def _forecasting(self, detail: Detail) -> Forecasting:
-        return _Linearize(keep=False)
+        return Linearize(keep=False)
 
     def _smoothers(self) -> list[LikelihoodFilter]:
         settings = {name: value for name, value in self._settings.items() if name != "seed"}
@@ -65,10 +61,13 @@ class ExtendedKalmanSmoother(ExtendedKalmanFilter):
         return super()._detail(space)
 
     def _forecasting(self, detail: Detail) -> Forecasting:
-        return _Linearize(keep=detail != "likelihood")
+        return Linearize(keep=detail != "likelihood")
+
+    def _draws_paths(self, space: StateSpace) -> bool:
+        return True
 
     def _smooth(self, space: StateSpace, done: Pass, filtered: Findings) -> Findings:
-        linear: _Linearization = done.report.kept
+        linear: Linearization = done.report.kept
         carried, process = linear.wide.tensor_split([space.states.size], -1)
         if self.inflation != 1:
             analysed = space.present.any(-1).roll(1, 0)[..., None, None]
@@ -94,38 +93,3 @@ class ExtendedKalmanSmoother(ExtendedKalmanFilter):
             taking_over(system, space), smooth=True, fast=self.compile is not False
         )
         return replace(filtered, states=smoothed.states, paths=smoothed.paths)
-
-
-class _Linearization(NamedTuple):
-    transition: Tensor
-    wide: Tensor  #: the root of the forecast: the carried columns, and then the noise's
-    drift: Tensor
-    sensors: Tensor
-    noise: Tensor
-    bias: Tensor
-
-
-@dataclass(frozen=True)
-class _Linearize:
-    keep: bool
-
-    def __call__(self, step: Step, belief: Gaussian) -> tuple[Forecast, _Linearization | None]:
-        mean, size = belief.mean, belief.mean.shape[-1]
-        predicted, slopes = jacobian(
-            lambda joint: step.transition(joint[:, :size], joint[:, size:]),
-            torch.cat([mean, step.no_noise()], -1),
-        )
-        wide = torch.cat([slopes[..., :size] @ belief.root, slopes[..., size:]], -1)
-        expected, sensors = jacobian(step.predict, predicted)
-        forecast = Forecast(predicted, wide, expected, sensors @ wide)
-        if not self.keep:
-            return forecast, None
-        unused = step.program.noise_size - step.program.own_noise_size
-        return forecast, _Linearization(
-            slopes[..., :size],
-            torch.nn.functional.pad(wide, (0, unused)),
-            predicted - apply(slopes[..., :size], mean),
-            sensors,
-            step.noise_root(),
-            expected - apply(sensors, predicted),
-        )

@@ -3,24 +3,32 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from functools import cache, partial
-from typing import Any, Self
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from pyroda.devices import has_values
-from pyroda.engines.gaussian.base import blank_gaussian
-from pyroda.engines.runtime import policy
+from pyroda.compiler.step import NotCompilable
+from pyroda.devices import has_values, is_free_to_read
+from pyroda.engines.gaussian.base import Setup, advance, blank_gaussian
+from pyroda.engines.gaussian.linearize import Linearize
+from pyroda.engines.runtime import fusion, policy
 from pyroda.engines.runtime.beliefs import Gaussian
+from pyroda.engines.runtime.driver import Given
+from pyroda.engines.runtime.findings import gaussian_track
 from pyroda.engines.runtime.handler import LikelihoodFilter
 from pyroda.engines.runtime.memory import fits_dense_covariance
+from pyroda.engines.runtime.method import Detail, Method, Outcome
 from pyroda.engines.runtime.progress import Progress
 from pyroda.engines.runtime.task import Task
-from pyroda.kernels.kalman import solver
+from pyroda.kernels.kalman import likelihood, solver
 from pyroda.model import traits
-from pyroda.model.matrices import linear_system
+from pyroda.model.matrices import learns_only_noise, linear_system
 from pyroda.model.state_space import StateSpace
+from pyroda.model.step import Step
 from pyroda.model.validation import blame_inputs
 from pyroda.ops.kalman.system import LinearSystem, Moments
 from pyroda.options import Switch, check_switch
@@ -29,6 +37,10 @@ from pyroda.results.ending import Ending
 from pyroda.results.paths import SystemPaths
 from pyroda.results.posterior import Findings, Posterior
 from pyroda.results.tracks import DeferredTrack, GaussianTrack, Track
+
+_LONG_RUN = 5000  # steps of all series
+_BENIGN_RATIO = 1e8  # of a forecast's variance to its noise's
+_BATCH_NUMBERS = 2**21
 
 
 class KalmanFilter(LikelihoodFilter):
@@ -53,7 +65,7 @@ class KalmanFilter(LikelihoodFilter):
         traits.linear_observations,
     )
     _why_dropped = "it is not linear and Gaussian. Use ParticleFilter, or transform sampled paths."
-    _smooths = False
+    _smooths, _track = False, staticmethod(gaussian_track)
 
     def __init__(
         self, *, parallel: Switch = "auto", compile: Switch = "auto", progress: Switch = "auto"
@@ -71,8 +83,12 @@ class KalmanFilter(LikelihoodFilter):
     def _smoothers(self) -> list[LikelihoodFilter]:
         return [KalmanSmoother(**self._settings)]
 
-    def _for_many_runs(self, compile: Switch) -> Self:
-        return super()._for_many_runs(compile is not False)  # Numba will repay its loading
+    def _draws_paths(self, space: StateSpace) -> bool:
+        return self._smooths
+
+    def _method(self, space: StateSpace, detail: Detail) -> Method[Gaussian]:
+        """For a stream. It fails where the solver's extra care is needed."""
+        return Method(_advance_if_benign, detail == "history", self.compile)
 
     def _unreportable(self, space: StateSpace) -> frozenset[str]:
         return traits.nonlinear_extras(space)
@@ -84,6 +100,18 @@ class KalmanFilter(LikelihoodFilter):
         if space.device.type != "cpu" or policy.wants_numba(partial(_cost_without_numba, space)):
             return True, "auto"
         return False, solver.SCAN_IF_SAFE
+
+    def _by_series(self, space: StateSpace) -> Tensor:
+        if self._allows_kernel and (found := _kernel_total(space, True)) is not None:
+            return found
+        return super()._by_series(space)
+
+    @property
+    def _allows_kernel(self) -> bool:
+        return self.compile is not False and self.parallel is not True
+
+    def _pure_likelihood(self, space: StateSpace) -> fusion.Likelihood | None:
+        return fusion.Likelihood(_pure_total, "Kalman") if self._allows_kernel else None
 
     def _log_likelihoods(self, space: StateSpace) -> Tensor:
         system = linear_system(space, self.compile is not False)
@@ -98,13 +126,59 @@ class KalmanFilter(LikelihoodFilter):
         system = linear_system(space, self.compile is not False)
         fast, parallel = self._route(space)
         with Progress(self.progress, self._name, space.num_steps - space.first_row) as bar:
-            findings = solve(system, self._smooths, fast, parallel, space)
+            known = None if self._smooths else self._unsettled_log_likelihoods(system, space)
+            findings = solve(system, self._smooths, fast, parallel, space, known)
             bar.advance(space.num_steps - space.first_row)
         assert findings.log_likelihoods is not None
         if (step := first_failure(findings.log_likelihoods)) is not None:
             so_far = solve(_first_steps(system, step), self._smooths, fast) if step else None
             raise self._breakdown(task, findings.log_likelihoods, step, so_far)
         return self._wrap(task, findings)
+
+    def _unsettled_log_likelihoods(self, system: LinearSystem, space: StateSpace) -> Tensor | None:
+        """``(B, T)`` for a long run with gaps. Numba is faster once covariances settle."""
+        long = space.num_steps * space.num_series >= _LONG_RUN
+        if not (long and self._allows_kernel and is_free_to_read(system.present)):
+            return None
+        if (
+            space.requires_grad
+            or (~system.present.all(-1)).sum() * 50 < system.bias.shape[:2].numel()
+        ):
+            return None
+        found = likelihood.by_step(system, _has_independent_sensors(space))
+        return None if found is None else found.to(space.dtype)
+
+    def _solve_many(self, tasks: Iterable[tuple[Task, int | None]]) -> Iterator[Posterior]:
+        """The models become the series of a few large systems."""
+        waiting: list[tuple[Task, LinearSystem]] = []
+        for task, _ in tasks:
+            space = task.space
+            waiting.append((task, linear_system(space, self.compile is not False)))
+            numbers = (
+                space.num_steps * space.num_series * (space.states.size + space.sensors.size) ** 2
+            )
+            if len(waiting) * numbers >= _BATCH_NUMBERS:
+                yield from self._solve_batch(waiting)
+                waiting = []
+        yield from self._solve_batch(waiting) if waiting else ()
+
+    def _solve_batch(self, batch: list[tuple[Task, LinearSystem]]) -> Iterator[Posterior]:
+        (first, example), size = batch[0], batch[0][0].space.num_series
+        columns = zip(*(system for _, system in batch), strict=True)
+        whole = LinearSystem(*(c[0] if c[0] is example.which else torch.cat(c) for c in columns))
+        fast = self.compile
+        if fast == "auto":
+            fast = policy.wants_numba(lambda: 2 * first.space.num_steps)
+        joint = solver.moments(whole, smooth=self._smooths, fast=fast, parallel=self.parallel)
+        for number, (task, system) in enumerate(batch):
+            rows = slice(number * size, (number + 1) * size)
+            own = Moments(*(field[rows].clone() for field in joint if field is not None))
+            if first_failure(own.log_likelihoods) is not None:
+                yield self._solve(task)  # which says why
+                continue
+            yield self._wrap(
+                task, solve(system, self._smooths, fast, self.parallel, task.space, own)
+            )
 
     def _breakdown(
         self, task: Task, by_step: Tensor, step: int, so_far: Findings | None
@@ -133,6 +207,38 @@ class KalmanSmoother(KalmanFilter):
     _smooths = True
 
 
+def _advance_if_benign(
+    history: bool, belief: Gaussian, step: Step, given: Given
+) -> Outcome[Gaussian]:
+    outcome = advance(Setup(Linearize(keep=False), 1.0, history), belief, step, given)
+    forecast, noise = outcome.forecast(), step.in_float64().noise_root().diagonal(dim1=-2, dim2=-1)
+    narrow = forecast.variance < _BENIGN_RATIO * noise.square()
+    near = forecast.mean.square() <= _BENIGN_RATIO * (step.observations.square() + noise.square())
+    benign = (narrow & near | ~step.present).all(-1)
+    return replace(outcome, log_likelihood=outcome.log_likelihood.where(benign, math.nan))
+
+
+def _has_independent_sensors(space: StateSpace) -> bool:
+    sites = [site for segment in space.segments for site in segment.program.observed]
+    return all(site.law.kind != "correlated" for site in sites)
+
+
+def _kernel_total(space: StateSpace, replay: bool) -> Tensor | None:
+    if not is_free_to_read(space.observations):
+        return None
+    system = linear_system(space, replay)
+    if learns_only_noise(space):  # the slopes by these are the dearest
+        constant = {name: getattr(system, name).detach() for name in ("transition", "observation")}
+        system = system._replace(**constant)
+    return likelihood.total(system, _has_independent_sensors(space))
+
+
+def _pure_total(space: StateSpace, noise: Tensor) -> Tensor:
+    if (found := _kernel_total(space, False)) is None:
+        raise NotCompilable("the system is too large or too ill-conditioned for the C++ kernel")
+    return found
+
+
 def _cost_without_numba(space: StateSpace) -> float:
     """In plain steps; the scan takes about a hundred, and one more for every 2,000 numbers."""
     if traits.noisy_observations(space) is not None:
@@ -155,12 +261,18 @@ def solve(
     fast: bool,
     parallel: Switch = "auto",
     space: StateSpace | None = None,
+    known: Moments | Tensor | None = None,
 ) -> Findings:
-    """Filter or smooth a linear system. A filter often serves for its likelihood alone."""
+    """Filter or smooth a linear system. A filter often serves for its likelihood alone.
+
+    ``known`` is what has been worked out already: the moments, or the log-likelihoods ``(B, T)``.
+    """
     differentiable = torch.is_grad_enabled()
 
     @cache
     def moments(covariances: bool) -> Moments:
+        if isinstance(known, Moments) and not covariances:
+            return known
         with torch.set_grad_enabled(differentiable):
             return solver.moments(
                 system, smooth=smooth, covariances=covariances, fast=fast, parallel=parallel
@@ -181,9 +293,11 @@ def solve(
 
     findings = Findings(track(""), track("predicted_"), track("observation_"))
     findings.ending = None if space is None else ending
-    if smooth:
+    findings.paths = SystemPaths(system, fast, parallel) if smooth else None
+    if isinstance(known, Tensor):
+        findings.log_likelihoods = known.mT
+    elif smooth or known is not None:
         findings.log_likelihoods = moments(False).log_likelihoods.mT
-        findings.paths = SystemPaths(system, fast, parallel)
     else:
         findings.log_likelihoods = solver.log_likelihoods(system, fast=fast, parallel=parallel).mT
     return findings

@@ -9,11 +9,14 @@ import torch
 from torch import Tensor
 
 from pyroda.engines.objective.parameters import is_invalid_point, joined
+from pyroda.engines.objective.target import Target
 from pyroda.engines.runtime.driver import Tensors
 from pyroda.engines.runtime.progress import Progress
+from pyroda.options import Switch
 
 # Takes vectors (C, size) and whether to give values; see ``Target.evaluate``.
 Density = Callable[[Tensor, bool], tuple[Tensor, Tensors]]
+_FUSING_CALLS = 300  # that take about as long as compiling
 
 
 class Objective:
@@ -64,3 +67,31 @@ class Objective:
             for leaf, part in zip(self.leaves, parts, strict=True):
                 leaf.copy_(part.reshape(leaf.shape))
         return own.clone()
+
+
+class FusingObjective(Objective):
+    """The objective of a ``Target``, which is compiled whole once that is likely to pay.
+
+    Args:
+        start: A vector of the target's that is likely to be valid.
+        repeatable: Whether the result must not depend on which jobs came before.
+    """
+
+    def __init__(
+        self, target: Target, start: Tensor, bar: Progress, compile: Switch, repeatable: bool
+    ) -> None:
+        super().__init__(target.evaluate, target.leaves, bar)
+        self.target, self._calls_left = target, _FUSING_CALLS if compile else math.inf
+        if compile is True or (compile and (target.noisy or not repeatable)):
+            target.fuse(start, True, only_if_familiar=compile == "auto" and not target.noisy)
+
+    def __call__(self, point: Tensor) -> tuple[float, Tensor] | None:
+        target = self.target
+        if target.fused and not target.noisy and (found := target.fused.slope(point)) is not None:
+            self.bar.advance()
+            return found if math.isfinite(found[0]) else None
+        found, self._calls_left = super().__call__(point), self._calls_left - 1
+        if found is not None and self._calls_left <= 0 and target.fused is None:
+            target.fuse(point[: target.size], True)
+            self._calls_left = math.inf
+        return found

@@ -2,21 +2,16 @@
 
 from __future__ import annotations
 
-import copy
 import re
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from torch import Tensor
-
 from pyroda.engines.runtime.engine import Engine
 from pyroda.engines.runtime.handler import LikelihoodFilter
-from pyroda.engines.runtime.job import Job
-from pyroda.errors import ModelError, PyrodaWarning, warn
+from pyroda.errors import PyrodaWarning
 from pyroda.randomness import resolve_seed
-from pyroda.results.posterior import Posterior
 
 
 def check_filter(marginalize: Any) -> LikelihoodFilter | None:
@@ -34,41 +29,6 @@ def inner_filter(given: LikelihoodFilter, outer: Engine, fix_noise: bool) -> Lik
     if engine._is_random:
         engine.seed = resolve_seed(engine.seed) if fix_noise else None
     return engine
-
-
-def is_noisy(engine: LikelihoodFilter) -> bool:
-    return engine._is_random and engine.seed is None
-
-
-class Smoothing:
-    """Runs the best of a filter's smoothers that suits the model, or else the filter."""
-
-    def __init__(self, engine: LikelihoodFilter) -> None:
-        self._engines = engine._smoothers()
-        if not self._engines:
-            self._engines = [copy.copy(engine)]
-            warn(
-                f"{engine._name} has no smoother with these options, so each state is given only "
-                "the observations up to its own step. The parameters are given them all."
-            )
-        for own in self._engines:
-            own._said = engine._said
-
-    def __call__(self, job: Job, values: dict[str, Tensor], seed: int | None) -> Posterior:
-        while True:
-            engine = self._engines[0]
-            engine.seed = engine.seed if seed is None else seed
-            try:
-                return run_given(engine, job, values)
-            except ModelError:
-                if len(self._engines) == 1:
-                    raise
-                del self._engines[0]
-
-
-def run_given(engine: LikelihoodFilter, job: Job, values: dict[str, Tensor]) -> Posterior:
-    """Run the filter with the parameters set to ``values``."""
-    return engine._run(job.given(values))
 
 
 @contextmanager

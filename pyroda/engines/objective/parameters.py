@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping
+from contextlib import nullcontext
 from typing import Any, NamedTuple
 
 import torch
@@ -46,12 +47,18 @@ class Parameters:
         subsampled: The plates that draw a random subsample.
     """
 
-    def __init__(self, model: Callable[[], Any], form: Form = "centered") -> None:
-        self.model, self.form = model, form
-        survey = _first_valid_survey(model, form, 0)
+    def __init__(
+        self,
+        model: Callable[[], Any],
+        form: Form = "centered",
+        outline: Callable[[], Any] | None = None,
+    ) -> None:
+        """An ``outline`` has the model's latent sites, at less cost."""
+        self.model, self.form, self._outline = model, form, outline or model
+        survey = _first_valid_survey(self._outline, form, 0)
         self._blocks, self.learnable = survey.blocks, survey.learnable
         if form == "path":
-            other = _first_valid_survey(model, form, _ATTEMPTS).blocks
+            other = _first_valid_survey(self._outline, form, _ATTEMPTS).blocks
             for name, (columns, frame) in self._blocks.items():
                 moving = not torch.equal(frame.center, other[name].frame.center)
                 self._blocks[name] = _Block(columns, frame._replace(moving=moving))
@@ -70,12 +77,16 @@ class Parameters:
             self.model()
         return sum(placer.terms, vector.new_zeros(())), placer.values
 
+    def placer(self, vector: Tensor, joint: bool) -> _Placer:
+        """The handler behind ``evaluate``, working in sight of any tape."""
+        return _Placer(self._blocks, vector, joint, {}, watched=True)
+
     def locate(self, vector: Tensor, values: Mapping[str, Tensor]) -> Tensor:
         """The vector with the sites in ``values`` moved there."""
         if unknown := sorted(values.keys() - self._blocks.keys()):
             raise ValueError(f"There are initial values for {unknown}, which are not latent sites.")
         with torch.no_grad(), _Placer(self._blocks, vector.clone(), False, values) as placer:
-            self.model()
+            self._outline()
         return placer.vector
 
 
@@ -110,13 +121,13 @@ def _is_latent(msg: Any) -> bool:
     return not (msg["is_observed"] or site_is_subsample(msg)) and msg["value"] is None
 
 
-def _is_valid(msg: Any) -> bool:
+def _validity(msg: Any) -> Tensor | None:
     """Whether an observed site's arguments are in their domains; MCMC turns Pyro's check off."""
     fn, mask = unwrap(msg["fn"])
     if mask is not None or msg["mask"] is not None or isinstance(fn, Incomplete | Unit):
-        return True
+        return None
     valid = valid_arguments(fn) if isinstance(fn, torch.distributions.Distribution) else None
-    return valid is None or bool(valid.all())
+    return None if valid is None else valid.all()
 
 
 class _Survey(Messenger):
@@ -174,19 +185,26 @@ class _Placer(Messenger):
     """Gives the latent sites their values from the vector, and adds up the log density."""
 
     def __init__(
-        self, blocks: dict[str, _Block], vector: Tensor, joint: bool, forced: Mapping[str, Tensor]
+        self,
+        blocks: dict[str, _Block],
+        vector: Tensor,
+        joint: bool,
+        forced: Mapping[str, Tensor],
+        watched: bool = False,
     ) -> None:
         super().__init__()
+        # A filter's tape may be on, and has no business here unless the vector is its leaf.
+        self._sight = nullcontext if watched else unwatched
         self.blocks, self.vector, self.joint, self.forced = blocks, vector, joint, forced
         self.terms: list[Tensor] = []
         self.values: dict[str, Tensor] = {}
 
     def _process_message(self, msg: Any) -> None:
-        with unwatched():  # a filter's tape may be on, and has no business here
+        with self._sight():
             super()._process_message(msg)
 
     def _postprocess_message(self, msg: Any) -> None:
-        with unwatched():
+        with self._sight():
             super()._postprocess_message(msg)
 
     def _pyro_sample(self, msg: Any) -> None:
@@ -223,11 +241,12 @@ class _Placer(Messenger):
                 counted = unwrap(fn)[0].log_prob(value).sum()
                 self.terms.append((self._density(msg) - counted).cpu())
         elif not msg["infer"].get("_deterministic"):
-            self.terms.append(self._density(msg).cpu() - (0 if _is_valid(msg) else math.inf))
+            density, valid = self._density(msg), _validity(msg)
+            self.terms.append((density if valid is None else density.where(valid, -math.inf)).cpu())
 
     def _density(self, msg: Any) -> Tensor:
         density = msg["fn"].log_prob(msg["value"])
         return scale_and_mask(density, msg["scale"], msg["mask"]).sum()
 
     def _pyro_post_param(self, msg: Any) -> None:
-        self.values[msg["name"]] = msg["value"]
+        self.values.setdefault(msg["name"], msg["value"])

@@ -6,6 +6,7 @@ Many vectors are evaluated at once, always in float64. Shapes: ``C`` vectors, ``
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Hashable, Mapping, Sequence
 from functools import partial
@@ -16,16 +17,20 @@ import torch
 from torch import Tensor
 
 from pyroda.compiler.loop import Loop
+from pyroda.devices import is_host
 from pyroda.engines.objective.annealing import anneal
 from pyroda.engines.objective.charts import Form
+from pyroda.engines.objective.fused import Formula
 from pyroda.engines.objective.parameters import is_invalid_point
 from pyroda.engines.objective.path_step import Coordinates, memory_depth, survey
-from pyroda.engines.objective.target import Target, pick_starts
+from pyroda.engines.objective.target import Target, joined_results, pick_starts
 from pyroda.engines.runtime.checkpoint import drive_in_spans
 from pyroda.engines.runtime.collector import Collector
 from pyroda.engines.runtime.driver import Given, Recursion, Tensors
+from pyroda.engines.runtime.fusion import MOST_NUMBERS
 from pyroda.engines.runtime.policy import Patience
 from pyroda.model import traits
+from pyroda.model.parametric import hashable_steps
 from pyroda.model.state_space import Segment, StateSpace, map_rows
 from pyroda.model.step import Step
 from pyroda.model.validation import blame_inputs
@@ -37,6 +42,7 @@ from pyroda.tracing.graph import in_precision
 
 _START_NUMBERS = 2**21
 _MOST_CANDIDATES = 256
+_MOST_FUSED_RUNS = 16
 _ANNEALED_NUMBERS, _POPULATION = 2**19, 2048
 
 
@@ -73,8 +79,9 @@ class PathTarget(Target):
         checkpoint: bool = False,
     ) -> None:
         self.form, self.compile, self.joint, self.checkpoint = form, compile, joint, checkpoint
-        self.patience = Patience(compile)
+        self.patience = Patience(compile if is_host(space.device) else compile is True)
         self._checked: set[Hashable] = set()
+        self._repeated = True  # so that even a single step is worth compiling
         self.original, self.device = space, space.device
         self.space = space.with_tensors(lambda t: in_precision(t.detach(), torch.float64))
         with seeded(0, space.device), torch.no_grad(), default_dtype(torch.float64):
@@ -89,33 +96,57 @@ class PathTarget(Target):
         self.offsets = [0, *accumulate(own.size for own, _, _ in by_step)]
         self.center = torch.cat([center for _, center, _ in by_step])
         self.spread = torch.cat([spread for _, _, spread in by_step])
-        self.size = self.offsets[-1]
+        self.size, self.is_placed_by_start = self.offsets[-1], form == "centered"
         self.depth = memory_depth(space) if form == "centered" else None
 
     def follow(self, space: StateSpace) -> None:
         """Take over the tensors, with their gradients, of another recording of the same model."""
         self.space = space.with_tensors(lambda t: in_precision(t, torch.float64))
 
-    def evaluate(self, points: Tensor, values: bool = True) -> tuple[Tensor, Tensors]:
+    def _evaluate(self, points: Tensor, values: bool) -> tuple[Tensor, Tensors]:
         try:
-            with default_dtype(torch.float64):
-                if self.depth is None:
-                    total, outputs = self.run(points, keep=("states",) * values)
-                else:
-                    total, outputs = self._all_at_once(points, values)
+            total, outputs = self._density(points, values)
         except Exception as error:
             if not is_invalid_point(error):
                 raise
             return self._one_by_one(points, values)
         return torch.where(total.isfinite(), total, -math.inf), outputs
 
+    def _density(self, points: Tensor, values: bool) -> tuple[Tensor, Tensors]:
+        with default_dtype(torch.float64):
+            if self.depth is None:
+                return self.run(points, keep=("states",) * values)
+            return self._all_at_once(points, values)
+
+    def _formula(self) -> Formula | None:
+        space = self.space
+        numbers = space.num_steps * space.num_series * space.states.size
+        if (
+            self.checkpoint
+            or 4 * numbers > MOST_NUMBERS
+            or len(list(space.runs())) > _MOST_FUSED_RUNS
+        ):
+            return None
+        constants = [self.center, self.spread, space.present]
+        space.with_tensors(lambda tensor: constants.append(tensor) or tensor)  # type: ignore[func-returns-value]
+
+        def function(point: Tensor, _: Tensor, given: Sequence[Tensor]) -> tuple[Tensor, Tensors]:
+            twin, tensors = copy.copy(self), iter(given[3:])
+            twin.space = space.with_tensors(lambda _: next(tensors))
+            twin.center, twin.spread, twin.space.present = given[:3]
+            twin.patience, twin._repeated = Patience(self.depth is None), False
+            total, values = twin._density(point[None], True)
+            return total[0], {"states": values["states"][0]}
+
+        shape = [(s.program, s.varying, hashable_steps(s.steps), *s.values) for s in space.segments]
+        known = not any(segment.program.calls_user_code for segment in space.segments)
+        key = (self.form, self.joint, self.depth, *shape) if known else None
+        return Formula(function, constants, space.segments[0].program.cache, key)
+
     def _one_by_one(self, points: Tensor, values: bool) -> tuple[Tensor, Tensors]:
         """After an operation has raised for some of the points."""
         if len(points) > 1:
-            totals, outputs = zip(*(self.evaluate(p, values) for p in points.split(1)), strict=True)
-            return torch.cat(totals), {
-                k: torch.cat([own[k] for own in outputs]) for k in outputs[0]
-            }
+            return joined_results([self._evaluate(point, values) for point in points.split(1)])
         space = self.space
         states = points.new_zeros(1, space.num_steps, space.num_series, space.states.size)
         return points.new_full((1,), -math.inf), {"states": states} if values else {}
@@ -166,7 +197,9 @@ class PathTarget(Target):
         zero = points[:, :0].sum(-1)  # requires grad from the start, as a compiled step needs
         if state is None:
             state = zero[:, None].expand(space.num_series, count, space.states.size)
-        recursion = Recursion(advance, ("path", self.form, joint, keep), None, rows, repeated=True)
+        recursion = Recursion(
+            advance, ("path", self.form, joint, keep), None, rows, repeated=self._repeated
+        )
         carry, collector = _Walked(state, zero), Collector[Tensors](len(steps))
         pieces: dict[str, list[Tensor]] = {name: [] for name in flat}
         compile = not (forced or flat) and self.patience(
@@ -187,7 +220,7 @@ class PathTarget(Target):
         space = self.space
         constants = [points, self.center, self.spread, space.observations, space.present]
         constants += [s.values[index] for s in space.segments for index in s.program.fixed]
-        shape = [(s.program, s.varying, _hashable(s.steps)) for s in space.segments]
+        shape = [(s.program, s.varying, hashable_steps(s.steps)) for s in space.segments]
         key = ("whole path", self.joint, values, *shape)
         compile = self.patience((len(points), values, points.requires_grad), 3 * len(shape))
         recheck = key not in self._checked and any(
@@ -262,7 +295,7 @@ class PathTarget(Target):
             if self.form == "centered":
                 usable = (found["free"] + found["width"]).isfinite().all(-1)
                 first = int(usable.int().argmax())
-                self.center = found["free"][first]
+                self.center, self.fused = found["free"][first], None
                 self.spread = torch.where(found["width"][first] > 0, found["width"][first], 1.0)
                 return (found["free"] - self.center) / self.spread
             # In the form "path", the same paths are reached by correcting one step after another.
@@ -347,7 +380,3 @@ class _Stretch:
             ]
 
         return map_rows(one_step, [before, *map(self._own, flats), *self.rows])
-
-
-def _hashable(steps: Sequence[int]) -> Sequence[int]:
-    return steps if isinstance(steps, range) else tuple(steps)

@@ -18,10 +18,12 @@ from pyroda.engines.runtime.findings import point_track
 from pyroda.engines.runtime.forecasting import Forecaster, forecast
 from pyroda.engines.runtime.method import Detail, Method, Outcome
 from pyroda.engines.runtime.task import Task
+from pyroda.model import draws
 from pyroda.model.state_space import StateSpace
 from pyroda.model.step import Step
 from pyroda.randomness import resolve_seed
 from pyroda.results.posterior import Posterior
+from pyroda.tracing.graph import Graph
 from pyroda.trees import flatten
 
 _ADVICE = "A mode is forecast without uncertainty. Use MAP(marginalize=...) or a filter."
@@ -41,7 +43,8 @@ class _Mode(Filter):
 
 
 def _coast(_: None, belief: Point, step: Step, given: Given) -> Outcome[Point]:
-    moved = Point(step.transition(belief.mean, step.no_noise()))
+    ops = [op._replace(func=draws.centre) if op.func is draws.draw else op for op in step.graph.ops]
+    moved = Point(step.with_graph(Graph(tuple(ops))).transition(belief.mean, step.no_noise()))
 
     def observed() -> Summary:
         return Summary(*step.observation_moments(moved.mean))

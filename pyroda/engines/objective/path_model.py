@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import pyro
 import torch
+from pyro.poutine.messenger import Messenger
 from torch import Tensor
 
 from pyroda.engines.objective.parameters import leaf_of
@@ -15,11 +18,14 @@ from pyroda.engines.runtime.engine import Engine
 from pyroda.engines.runtime.job import Job
 from pyroda.engines.runtime.task import Task
 from pyroda.frontend.lifting import Lift
+from pyroda.frontend.once import Attempt, record_once
 from pyroda.frontend.translate import record, state_space
 from pyroda.model import traits
 from pyroda.model.program import is_hidden
+from pyroda.model.recording import Recording
 from pyroda.model.state_space import StateSpace
 from pyroda.results.posterior import Outline
+from pyroda.tracing.guard import unwatched
 from pyroda.tracing.snapshot import Snapshot
 
 _WHY_DROPPED = "it is discrete. Use ParticleSmoother, or MCMCSmoother with IndependenceSampler."
@@ -31,6 +37,8 @@ class PathModel:
     Attributes:
         learnable: The values of its ``pyro.param`` sites that require grad.
     """
+
+    learnable: Tensors
 
     def __init__(self, engine: Engine, job: Job, discrete: bool = False) -> None:
         self.engine, self.job, self._discrete = engine._name, job, discrete
@@ -45,16 +53,40 @@ class PathModel:
 
     def of(self, job: Job) -> StateSpace:
         """The model at the present values of its ``pyro.param`` sites."""
+        return self._space(self._record(job, ()).recorder.recording())
+
+    @property
+    def leaves(self) -> list[Tensor]:
+        """The unconstrained tensors behind ``learnable``."""
+        found = [leaf_of(value) for value in self.learnable.values()]
+        return list({id(leaf): leaf for leaf in found if leaf is not None}.values())
+
+    def following_leaves(self) -> Callable[[], StateSpace]:
+        """A function like ``of``, which does not run the model again unless it has to."""
+        leaves = self.leaves
+        if (once := record_once(partial(self._record, self.job, leaves), leaves)) is None:
+            return partial(self.of, self.job)
+
+        def current() -> StateSpace:
+            with torch.enable_grad():
+                recording, values = once.model.at(leaves)
+            self.learnable = dict(zip(self.learnable, values, strict=True))
+            return self._space(recording)
+
+        return current
+
+    def _record(self, job: Job, leaves: Sequence[Tensor]) -> Attempt:
         # What depends on a pyro.param shows by its gradient, so that must not be switched off.
-        with (
-            pyro.poutine.block(),
-            pyro.poutine.trace(param_only=True) as tracer,
-            torch.enable_grad(),
-        ):
-            recorder = record(job.call, lift=self._lift)
-        values: dict[str, Any] = {name: site["value"] for name, site in tracer.trace.nodes.items()}
-        self.learnable = {k: v for k, v in values.items() if leaf_of(v) is not None}
-        space = state_space(recorder.recording())
+        with pyro.poutine.block(), _Learnable() as seen, torch.enable_grad():
+            recorder = record(job.call, lift=self._lift, leaves=leaves)
+        self.learnable = {
+            name: next(filter(recorder.tape.is_recorded, values), values[-1])
+            for name, values in seen.values.items()
+        }
+        return Attempt(recorder, list(self.learnable.values()))
+
+    def _space(self, recording: Recording) -> StateSpace:
+        space = state_space(recording)
         dropped = frozenset() if self._discrete else traits.discrete_extras(space)
         if dropped := dropped.difference(space.recording.lifted):
             space = space.without(dropped)
@@ -90,3 +122,16 @@ class PathModel:
     def initial(self, flat: Tensor) -> Tensors:
         slots = self.outline().initial.items()
         return {name: slot.arrange(flat[0, :, slot.columns]) for name, slot in slots}
+
+
+class _Learnable(Messenger):
+    """Collects the values of each ``pyro.param`` that requires grad, from several runs."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.values: dict[str, list[Tensor]] = {}
+
+    def _pyro_post_param(self, msg: Any) -> None:
+        with unwatched():
+            if leaf_of(msg["value"]) is not None:
+                self.values.setdefault(msg["name"], []).append(msg["value"])

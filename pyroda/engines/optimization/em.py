@@ -11,8 +11,9 @@ from pyro.poutine.messenger import Messenger
 from torch import Tensor
 
 from pyroda.engines.gaussian.kalman import KalmanFilter, KalmanSmoother, first_failure
+from pyroda.engines.objective.integrated import POINT, Integrated
 from pyroda.engines.objective.loss import Objective
-from pyroda.engines.objective.marginal import run_given, warnings_once
+from pyroda.engines.objective.marginal import warnings_once
 from pyroda.engines.objective.parameters import Parameters
 from pyroda.engines.optimization.em_ascent import Maximizer, can_gain
 from pyroda.engines.optimization.em_statistics import Statistics
@@ -22,7 +23,6 @@ from pyroda.engines.runtime.job import Job
 from pyroda.engines.runtime.progress import Progress
 from pyroda.engines.runtime.task import Task
 from pyroda.errors import ModelError, warn
-from pyroda.frontend.translate import Call
 from pyroda.model.matrices import linear_system
 from pyroda.model.state_space import StateSpace
 from pyroda.options import Switch, check_count, check_number
@@ -69,12 +69,14 @@ class EM(Engine):
     def _run(self, job: Job) -> Posterior:
         job = replace(job, args=_as_data(job.args), kwargs=_as_data(job.kwargs))
         with warnings_once():
-            fit = _Fit(job.call, self.fixed, self.compile)
+            fit = _Fit(job, self.fixed, self.compile)
             point, diagnostics = self._iterate(fit)
             values = fit.objective.settle(point)
         smoother = KalmanSmoother(compile=self.compile, progress=False)
         with torch.no_grad():
-            found = run_given(smoother, job, {name: values[name] for name in fit.parameters.names})
+            found = smoother._solve(
+                fit.target.task(smoother, values | {POINT: point[: fit.target.size]})
+            )
         findings = replace(
             found._findings,
             parameters=found.parameters | values,
@@ -135,19 +137,19 @@ class _Expectation(KalmanFilter):
     def _name(self) -> str:
         return "EM"
 
-    def _log_likelihoods(self, space: StateSpace) -> Tensor:
+    def _by_series(self, space: StateSpace) -> Tensor:
         if self.statistics is None and not self.refresh:
-            return super()._log_likelihoods(space)
+            return super()._by_series(space)
         fast = self.compile is not False
         system = linear_system(space, fast)
         if self.statistics is not None:
-            return self.statistics.log_density(system).mT
+            return self.statistics.log_density(system).sum(-1, dtype=torch.float64)
         self.statistics, self.refresh = Statistics(system, fast), False
         by_step = self.statistics.log_likelihoods.mT
         if (step := first_failure(by_step)) is not None:
             raise self._breakdown(Task(space), by_step, step, None)
         self.exact_part = self.statistics.exact_part(system)
-        return by_step
+        return by_step.sum(0, dtype=torch.float64)
 
 
 class _Names(Messenger):
@@ -165,10 +167,13 @@ class _Names(Messenger):
 class _Fit:
     """A model's free parameters as one vector, and EM's objective over it."""
 
-    def __init__(self, call: Call, fixed: tuple[str, ...], compile: Switch) -> None:
+    def __init__(self, job: Job, fixed: tuple[str, ...], compile: Switch) -> None:
         self._filter = _Expectation(compile=compile, progress=False)
         with _Names() as seen:
-            self.parameters = parameters = Parameters(self._filter(call))
+            self.target = Integrated(
+                self._filter, job, "centered", joint=True, fit=True, valid_start=True
+            )
+        self.parameters = parameters = self.target.parameters
         _check_parameters(parameters, fixed, seen.names)
         held = {id(leaf) for name, leaf in parameters.learnable.items() if name in fixed}
         self._free = {k: leaf for k, leaf in parameters.learnable.items() if id(leaf) not in held}
@@ -176,7 +181,7 @@ class _Fit:
         self.objective = Objective(self._density, list(self._free.values()), quiet)
 
     def _density(self, points: Tensor, values: bool) -> tuple[Tensor, Tensors]:
-        density, found = self.parameters.evaluate(points[0], joint=True)
+        density, found = self.target.density(points[0])
         return density[None], {name: value[None] for name, value in found.items() if values}
 
     def expect(self, point: Tensor) -> tuple[float, float]:
@@ -184,7 +189,7 @@ class _Fit:
         own = self.objective._load(point.unsqueeze(0))[0].requires_grad_()
         self._filter.statistics, self._filter.refresh = None, True
         with torch.enable_grad():
-            density, _ = self.parameters.evaluate(own, joint=True)
+            density, _ = self.target.density(own)
             self._require_movable(own, self._filter.exact_part)
         assert self._filter.statistics is not None
         likelihood = self._filter.statistics.log_likelihoods.sum()

@@ -8,25 +8,19 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from pyroda.engines.objective.integrated import Integrated, own_values
 from pyroda.engines.objective.loss import Objective
-from pyroda.engines.objective.marginal import (
-    check_filter,
-    inner_filter,
-    is_noisy,
-    run_given,
-    warnings_once,
-)
+from pyroda.engines.objective.marginal import check_filter, inner_filter, warnings_once
 from pyroda.engines.objective.path import PathTarget
 from pyroda.engines.objective.path_model import PathModel
 from pyroda.engines.objective.path_step import memory_depth
-from pyroda.engines.objective.target import ModelTarget
 from pyroda.engines.optimization import modes
 from pyroda.engines.optimization.optimizer import PATH_REQUIREMENTS, Optimizer
 from pyroda.engines.optimization.svi import minimize_by_svi
 from pyroda.engines.runtime.handler import LikelihoodFilter
 from pyroda.engines.runtime.job import Job
 from pyroda.engines.runtime.progress import Progress
-from pyroda.errors import ModelError
+from pyroda.errors import ModelError, warn
 from pyroda.model import traits
 from pyroda.ops.minimize import Minimum, minimize
 from pyroda.options import check_choice
@@ -94,26 +88,42 @@ class MAP(Optimizer):
                 "if the observations are Gaussian."
             )
         engine = inner_filter(given, self, fix_noise=not jumps)
-        target = ModelTarget(engine(job.call), "centered", joint=True)
+        target = Integrated(engine, job, "centered", joint=True, fit=True)
         parameters = target.parameters
         if parameters.subsampled and (self.method == "lbfgs" or self.laplace):
             raise ModelError(
                 f"The plate '{parameters.subsampled[0]}' draws a random subsample, which defeats "
                 'L-BFGS and laplace=True. Use all the data, or MAP(method="svi", ...).'
             )
-        self._noisy = bool(parameters.subsampled) or is_noisy(engine)
+        self._noisy = bool(parameters.subsampled) or target.noisy
         with Progress(self.progress, self._name, None, "evaluation") as bar:
-            objective = Objective(target.evaluate, list(parameters.learnable.values()), bar)
+            objective = self._objective(target, parameters.start, bar)
             starts = self._starts(target, parameters.start)
-            point, diagnostics = self._search(objective, starts, lambda v: {"parameters": v})
+            point, diagnostics = self._search(
+                objective, starts, lambda v: {"parameters": own_values(v)}
+            )
             if self.laplace and (curvature := modes.laplace(objective, point, batched=False)):
-                diagnostics["stddev"] = {name: curvature.stddev(name) for name in curvature.roots}
+                diagnostics["stddev"] = {
+                    name: curvature.stddev(name) for name in own_values(curvature.roots)
+                }
         values = objective.settle(point)
         with torch.no_grad():
-            found = run_given(engine, job, {name: values[name] for name in parameters.names})
+            found = engine._solve(target.task(engine, values))
+        _review_roles({name: values[name] for name in parameters.names}, found.num_steps)
         findings = replace(
             found._findings,
-            parameters=found.parameters | values,
+            parameters=found.parameters | own_values(values),
             diagnostics=found.diagnostics | diagnostics,
         )
         return Posterior(f"MAP with {found.engine}", found._outline, findings)
+
+
+def _review_roles(parameters: dict[str, Tensor], rows: int) -> None:
+    """The mode over noise that should have been integrated out shrinks that noise's scale."""
+    for name, value in parameters.items():
+        if rows >= 10 and any(rows - 2 <= size <= rows + 1 for size in value.shape):
+            warn(
+                f"'{name}' has a value for each step, but was fitted as a parameter, which biases "
+                "any scale in its prior. If it is noise, use pyroda.declare(model, "
+                f"states=['{name}'])."
+            )

@@ -9,8 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from pyroda.engines.objective.loss import Objective
-from pyroda.engines.objective.parameters import leaf_of
+from pyroda.engines.objective.loss import FusingObjective, Objective
 from pyroda.engines.objective.path import PathTarget
 from pyroda.engines.objective.path_forecast import future_of
 from pyroda.engines.objective.path_model import PathModel
@@ -59,6 +58,9 @@ class Optimizer(Engine):
     def _minimize(self, objective: Objective, start: Tensor) -> Minimum:
         raise NotImplementedError
 
+    def _objective(self, target: Target, start: Tensor, bar: Progress) -> Objective:
+        return FusingObjective(target, start, bar, self.compile, repeatable=self.seed is not None)
+
     def _starts(self, target: Target, center: Tensor) -> Tensor:
         """The prior's centre, and then draws from the prior."""
         with seeded(0, target.device), torch.no_grad():
@@ -98,13 +100,13 @@ class Optimizer(Engine):
     def _best_path(self, model: PathModel, target: PathTarget, fit: bool) -> Posterior:
         """The mode over the states and parameters; with ``fit``, over ``pyro.param`` sites too."""
         space = model.space
-        leaves = [leaf_of(value) for value in model.learnable.values()] if fit else []
+        leaves = model.leaves if fit else []
+        current = model.following_leaves() if leaves else None
 
         def density(points: Tensor, values: bool) -> tuple[Tensor, Tensors]:
-            if not leaves:
-                return target.evaluate(points, values)
+            assert current is not None
             with default_dtype(space.dtype):
-                target.follow(model.of(model.job))
+                target.follow(current())
             total, found = target.evaluate(points, values)
             return total, found | {f"param {k}": v[None] for k, v in model.learnable.items()}
 
@@ -124,7 +126,11 @@ class Optimizer(Engine):
         ):
             drawn = target.drawn()
             starts = target.adopt(drawn, self._starts(drawn, torch.zeros_like(target.center)))
-            objective = Objective(density, [leaf for leaf in leaves if leaf is not None], bar)
+            objective = (
+                Objective(density, leaves, bar)
+                if leaves
+                else self._objective(target, starts[0], bar)
+            )
             point, diagnostics = self._search(objective, starts, describe)
             if not math.isfinite(diagnostics["log_density"]):
                 raise target.failure()

@@ -7,24 +7,32 @@ unlike rejection sampling needs no bound on the density (Bunch and Godsill 2013)
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, cast
 
 import torch
 from torch import Tensor
 
+from pyroda.compiler.loop import Loop
+from pyroda.compiler.step import Tensors
 from pyroda.engines.particle.filter import ParticleFilter
 from pyroda.engines.runtime.method import Detail
 from pyroda.engines.runtime.reports import Report, members_of
 from pyroda.engines.runtime.run import Pass
 from pyroda.model import traits
+from pyroda.model.program import Program
 from pyroda.model.state_space import StateSpace
+from pyroda.model.step import Step
 from pyroda.ops import weights as weighted
 from pyroda.ops.resampling import multinomial
 from pyroda.options import check_count
 from pyroda.randomness import NoiseStream
 from pyroda.results.posterior import Findings
 from pyroda.results.tracks import SampleTrack
+
+_BLOCK_NUMBERS = 2**20
 
 
 class ParticleSmoother(ParticleFilter):
@@ -56,6 +64,9 @@ class ParticleSmoother(ParticleFilter):
     def _detail(self, space: StateSpace) -> Detail:
         return "history"
 
+    def _draws_paths(self, space: StateSpace) -> bool:
+        return True
+
     def _smooth(self, space: StateSpace, done: Pass, filtered: Findings) -> Findings:
         def paths(count: int, seed: int) -> Tensor:
             return self._backward(space, done.report, count, seed).movedim(2, 0)
@@ -70,32 +81,59 @@ class ParticleSmoother(ParticleFilter):
         assert report.estimates is not None
         members, weights = members_of(report), cast(Tensor, report.estimates.filtered.weights)
         noise, moves = NoiseStream(seed, torch.float64, space.device), self.backward_moves
-
-        def uniforms(size: int) -> Tensor:
-            return torch.special.ndtr(noise.normal((space.num_series, size)))
-
-        chosen = multinomial(weights[-1], uniforms(count))
+        size = space.num_series * count
+        chosen = multinomial(
+            weights[-1], torch.special.ndtr(noise.normal((space.num_series, count)))
+        )
         paths = members.new_empty(space.num_steps, space.num_series, count, members.shape[-1])
-        for number in reversed(range(space.num_steps)):
-            paths[number] = _pick(members[number], chosen)
-            chosen = report.kept[number].gather(-1, chosen)
-            if not (number and moves):
-                continue
-            others = multinomial(weights[number - 1], uniforms(moves * count))
-            candidates = torch.cat([chosen, others], -1)
-            step = space.step_at(number)
-            states, fits = step.each(
-                step.adopted,
-                _pick(members[number - 1], candidates),
-                paths[number].repeat(1, moves + 1, 1),
-            )
-            best = torch.arange(count, device=space.device).expand_as(chosen)
-            for move in range(1, moves + 1):
-                other = best % count + move * count
-                gain = fits.gather(-1, other) - fits.gather(-1, best)
-                best = torch.where(uniforms(count).log() < gain, other, best)
-            paths[number], chosen = _pick(states, best), candidates.gather(-1, best)
+        longest = max(1, _BLOCK_NUMBERS // (size * (2 * moves + members.shape[-1])))
+        for segment, first, length in reversed(list(space.runs(range(1, space.num_steps)))):
+            program = segment.program
+            moving = tuple([index for index in program.fixed if index in segment.varying])
+            still = [segment.values[index] for index in program.fixed if index not in moving]
+            # Compiled code rounds differently, so a seeded run must not switch to it by the clock.
+            key, step = ("backward", moves, moving), partial(_step_back, program, moving, moves)
+            loop = Loop(step, program.cache, key, self.compile is True, program.calls_user_code)
+            for stop in range(first + length, first, -longest):
+                own = slice(max(stop - longest, first), stop)
+                now = slice(segment.steps[own.start], segment.steps[stop - 1] + 1)
+                before, taken = slice(now.start - 1, now.stop - 1), stop - own.start
+                rows = [members[now], report.kept[now], members[before], weights[before]]
+                rows += [space.observations[now], space.present[now]]
+                rows += [segment.values[index][own] for index in moving]
+                rows = [noise.normal((taken, 2, moves * size)), *(row.flip(0) for row in rows)]
+                (chosen,), (states,) = loop.run([chosen], rows, still, count=taken)
+                paths[now] = states.flip(0)
+        paths[0] = _pick(members[0], chosen)
         return paths
+
+
+def _step_back(
+    program: Program,
+    moving: Sequence[int],
+    moves: int,
+    carry: Tensors,
+    row: Tensors,
+    still: Tensors,
+) -> tuple[Tensors, Tensors]:
+    """From each path's particle ``(B, count)`` to its parent, and its state given that parent."""
+    normal, members, parents, earlier, weights, observations, present, *varying = row
+    states, chosen = _pick(members, carry[0]), parents.gather(-1, carry[0])
+    if not moves:
+        return (chosen,), (states,)
+    known, rest = dict(zip(moving, varying, strict=True)), iter(still)
+    fixed = [known[index] if index in known else next(rest) for index in program.fixed]
+    step, (series, count) = Step(program, fixed, observations, present), chosen.shape
+    picks, tests = torch.special.ndtr(normal)
+    candidates = torch.cat([chosen, multinomial(weights, picks.reshape(series, -1))], -1)
+    states, fits = step.each(
+        step.adopted, _pick(earlier, candidates), states.repeat(1, moves + 1, 1)
+    )
+    best = own = torch.arange(count, device=chosen.device).expand_as(chosen)
+    for move, test in enumerate(tests.reshape(moves, series, count), 1):
+        other = own + move * count
+        best = torch.where(test.log() < fits.gather(-1, other) - fits.gather(-1, best), other, best)
+    return (candidates.gather(-1, best),), (_pick(states, best),)
 
 
 def _pick(members: Tensor, places: Tensor) -> Tensor:

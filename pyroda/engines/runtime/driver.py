@@ -161,12 +161,14 @@ class _NoiseSupply:
         worthwhile = _PREFETCHED_NUMBERS[0] <= following * size <= _PREFETCHED_NUMBERS[1]
         if worthwhile and torch.get_num_threads() > 1 and is_free_to_read(drawn):
             twin = noise.copy()
-            self._next = _worker(os.getpid()).submit(lambda: (twin.steps(following, size), twin))
+            self._next = noise_worker(os.getpid()).submit(
+                lambda: (twin.steps(following, size), twin)
+            )
         return drawn
 
 
 @cache
-def _worker(process: int) -> ThreadPoolExecutor:
+def noise_worker(process: int) -> ThreadPoolExecutor:
     """One for each process, as threads do not survive a fork."""
     return ThreadPoolExecutor(1, "pyroda-noise")
 

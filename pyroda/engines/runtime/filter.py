@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import copy
 import os
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import torch
 
@@ -28,13 +29,14 @@ from pyroda.engines.runtime.job import Job
 from pyroda.engines.runtime.method import Detail, Method
 from pyroda.engines.runtime.progress import Progress
 from pyroda.engines.runtime.reports import Estimates, Report
-from pyroda.engines.runtime.resuming import ending_of, obstacle_to_taking_over
+from pyroda.engines.runtime.resuming import ending_of, obstacle_to_taking_over, skipped_rows
 from pyroda.engines.runtime.run import Pass, Run
 from pyroda.engines.runtime.task import Task
 from pyroda.errors import ModelError, UnavailableError
 from pyroda.frontend.lifting import Lift
 from pyroda.frontend.resuming import obstacle_to_resuming
 from pyroda.frontend.translate import record, state_space
+from pyroda.model.recording import Recording
 from pyroda.model.state_space import StateSpace
 from pyroda.model.validation import blame_inputs
 from pyroda.ops.linalg import first_order_only
@@ -42,8 +44,12 @@ from pyroda.options import Switch, check_count, check_number, check_switch, chec
 from pyroda.precision import default_dtype
 from pyroda.randomness import resolve_seed
 from pyroda.results.divergence import DivergenceError
+from pyroda.results.ending import Ending
 from pyroda.results.posterior import Findings, Posterior
 from pyroda.trees import leaves_of, map_tree
+
+if TYPE_CHECKING:
+    from pyroda.engines.runtime.stream import Stream
 
 _BLOCK_SECONDS = 0.5
 
@@ -90,6 +96,29 @@ class Filter(Engine):
         The result has the new rows only, as one unbroken run would have given them, and its
         ``initial`` is the state handed over. No gradient flows back into the earlier run.
         """
+        task = self._resumed(posterior, model, args, kwargs)
+        with default_dtype(task.space.dtype):
+            return self._solve(task)
+
+    def stream(self, model: Model | Posterior, /, *args: Any, **kwargs: Any) -> Stream:
+        """Filter the rows of ``model(*args, **kwargs)``, and stay ready for more, one at a time.
+
+        With an earlier result before the model, it starts as ``resume`` does.
+        """
+        from pyroda.engines.runtime.stream import Stream  # which runs such a filter
+
+        with torch.no_grad():
+            if isinstance(model, Posterior):
+                if not args:
+                    raise ValueError(
+                        "Write stream(posterior, model, *new_args), with the model too."
+                    )
+                return Stream(self, self._resumed(model, args[0], args[1:], kwargs))
+            job = Job.of(model, args, kwargs)
+            with default_dtype(job.precision):
+                return Stream(self, self._record(job))
+
+    def _resumed(self, posterior: Posterior, model: Model, args: Any, kwargs: Any) -> Task:
         ending, before = ending_of(posterior), posterior._outline.observations.dtype
         with default_dtype(before):  # whole numbers must not change the precision
             job = replace(Job.of(model, args, kwargs), previous=posterior._labels)
@@ -97,11 +126,12 @@ class Filter(Engine):
             task = self._record(job)
             space = task.space
             obstacle = obstacle_to_resuming(model, job.args, job.kwargs, space.recording)
-            if obstacle := obstacle or obstacle_to_taking_over(space, ending, self._start(space)):
+            obstacle = obstacle or obstacle_to_taking_over(space, ending, self._start(space))
+            if obstacle := obstacle or skipped_rows(task, posterior):
                 raise ModelError(f"{self._name} cannot resume this model exactly: {obstacle}.")
             space.handover = ending
             task.outline()  # times that do not follow on are refused before the run
-            return self._solve(task)
+        return task
 
     # What a filter supplies.
 
@@ -126,6 +156,10 @@ class Filter(Engine):
         if (ratios := report.diagnostics.get("innovation_ratio")) is not None:
             review_innovations(self._name, space, ratios, self._remedies)
 
+    def _draws_paths(self, space: StateSpace) -> bool:
+        """Whether ``_smooth`` will give joint paths."""
+        return False
+
     def _smooth(self, space: StateSpace, done: Pass, filtered: Findings) -> Findings:
         """The results of a whole run; a smoother goes back over the report here."""
         return filtered
@@ -142,7 +176,10 @@ class Filter(Engine):
             if self._lift is not None:
                 recorder.recording()  # a misspelt name in augment is the likelier cause
             raise self._unknown_parameters(recorder.unknown)
-        space = state_space(recorder.recording())
+        return self._task(recorder.recording(), job)
+
+    def _task(self, recording: Recording, job: Job) -> Task:
+        space = state_space(recording)
         if dropped := self._unreportable(space):
             space = space.without(dropped)
         self._require(space)
@@ -230,10 +267,20 @@ class Filter(Engine):
 
     def _wrap(self, task: Task, findings: Findings) -> Posterior:
         if findings.ending is not None and findings.future is None:
-            quiet = self._quiet()
-            forecaster = Forecaster(quiet._record, quiet._solve_future)
-            findings.future = partial(forecast, forecaster, task, findings.ending)
+            findings.future = self._future(task, findings.ending)
         return Posterior(self._name, task.outline(self._why_dropped), findings)
+
+    def _future(
+        self, task: Task, ending: Callable[[], Ending], rows: int | None = None
+    ) -> Callable[..., Posterior]:
+        quiet = self._quiet()
+        forecaster = Forecaster(quiet._record, quiet._solve_future)
+        return partial(forecast, forecaster, task, ending, rows=rows)
+
+    @property
+    def _has_plain_settings(self) -> bool:
+        """Whether no option is an array, a function or the like, which the user could change."""
+        return all(isinstance(leaf, int | float | str | None) for leaf in leaves_of(self._settings))
 
     def _quiet(self) -> Self:
         """A copy that saves nothing, for runs that the user did not start."""

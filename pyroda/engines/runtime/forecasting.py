@@ -11,16 +11,19 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from pyroda.devices import any_true, equal_values
 from pyroda.engines.runtime.job import Job
 from pyroda.engines.runtime.task import Task
 from pyroda.errors import DataError, InvalidValueError, UnavailableError
 from pyroda.frontend.resuming import has_rows, obstacle_to_resuming, unobserved_future
 from pyroda.model.state_space import StateSpace
+from pyroda.model.step import Step
 from pyroda.precision import default_dtype
 from pyroda.results.ending import Ending
 from pyroda.results.posterior import Posterior
-from pyroda.trees import flatten, refill
+from pyroda.trees import flatten, leaves_of, refill
 
+_COMPARED_STEPS = 8
 _NEEDS_INPUTS = (
     "The model has inputs that vary in time, so a forecast needs their future values. Pass the "
     "model's arguments for those steps, with None for the observations: forecast(steps, None, "
@@ -43,16 +46,25 @@ def forecast(
     args: tuple[Any, ...],
     kwargs: dict[str, Any],
     may_rerun: bool = True,
+    rows: int | None = None,
 ) -> Posterior:
-    """Carry on from the end of ``task``, or, for a model that cannot, run it all again."""
+    """Carry on from the end of ``task``, or, for a model that cannot, run it all again.
+
+    ``rows`` is how many steps the task's job was for, if not as many as its space has.
+    """
     space, past = task
     assert past is not None
-    rows = space.num_steps - space.first_row
+    scanned = rows or space.num_steps - space.first_row
+    rows = _data_length(past, scanned)
     with default_dtype(space.dtype):
         job = _future_job(past, rows, steps, args, kwargs) if args or kwargs else None
         if job is not None and (conditioned := space.recording.conditioned):
             job = job.given({name: _blank(own, steps) for name, own in conditioned.items()})
-        future = unobserved_future(space, steps) if job is None else _record_on(engine, job, space)
+        if job is None:
+            future = unobserved_future(space, steps)
+        else:  # a model that starts from its first rows would take them from the future's
+            lagged = rows > scanned and _data_length(job, steps) == steps
+            future = None if lagged else _record_on(engine, job, space)
         if future is not None and future.fits_after(ending()):
             _check_length(future.num_steps - 1, steps)
             future.handover = ending()
@@ -64,10 +76,17 @@ def forecast(
                 "This result can only be forecast from a pyroda.scan with no observation in init. "
                 "Write the model so, or add rows of NaN to the observations and run it again."
             )
-        found = _rerun(engine, space, _padded(task, job, steps), steps, job is None)
+        found = _rerun(engine, space, _padded(task, job, rows, steps), steps, job is None)
         if job is not None:
             found._outline.labels = job.labels(found._outline)
         return found
+
+
+def _data_length(job: Job, steps: int) -> int:
+    """How many rows the arguments have: more than ``steps`` if the first few serve as lags."""
+    leaves = leaves_of((job.args, job.kwargs))
+    lengths = [len(leaf) for leaf in leaves if isinstance(leaf, Tensor) and leaf.dim()]
+    return min((length for length in lengths if length >= steps), default=steps)
 
 
 def _future_job(past: Job, rows: int, steps: int, args: Any, kwargs: dict[str, Any]) -> Job:
@@ -109,11 +128,11 @@ def _record_on(engine: Forecaster, job: Job, past: StateSpace) -> StateSpace | N
     return space.unobserved()
 
 
-def _padded(task: Task, future: Job | None, steps: int) -> Job:
+def _padded(task: Task, future: Job | None, rows: int, steps: int) -> Job:
     """The arguments of the run, lengthened by the future's or by missing observations."""
     space, past = task
     assert past is not None
-    rows, conditioned = space.num_steps - space.first_row, space.recording.conditioned
+    conditioned = space.recording.conditioned
     arguments = (past.args, past.kwargs)
     before = flatten(arguments)
     timed = [path for path, leaf in before.items() if has_rows(leaf, rows)]
@@ -137,11 +156,48 @@ def _rerun(engine: Forecaster, past: StateSpace, job: Job, steps: int, guessed: 
         _check_length(space.num_steps - past.num_steps, steps)
         if guessed and _reads_missing_inputs(space, past.num_steps):
             raise DataError(_NEEDS_INPUTS)
+        if not _same_past(past, space):
+            raise UnavailableError(
+                "To forecast this model it is run on longer data, but that changes its earlier "
+                "steps: it uses something like y.mean() or len(y). Do that outside the model."
+            )
         whole = engine.solve(Task(space, job))
     except InvalidValueError as error:
         raise (DataError(_NEEDS_INPUTS) if guessed else error) from None
     outline = replace(whole._outline, first_row=past.num_steps)
     return Posterior(whole.engine, outline, replace(whole._findings, diagnostics={}, future=None))
+
+
+@torch.no_grad()
+def _same_past(past: StateSpace, longer: StateSpace) -> bool:
+    """Compare all the observations, and what some of the steps do."""
+    count = past.num_steps
+
+    def effects(space: StateSpace, number: int) -> Tensor:
+        step, state = space.step_at(number), space.observations.new_ones(space.num_series, 1)
+        noise = state.expand(-1, step.program.own_noise_size) / 3
+        state = step.transition(state.expand(-1, space.states.size) / 2, noise)
+        return torch.cat([state.flatten(), step.log_likelihood(state)])
+
+    def close(one: Tensor, other: Tensor) -> bool:
+        slack = 1000 * torch.finfo(past.dtype).eps
+        return not any_true(~torch.isclose(one, other.to(one), slack, slack, equal_nan=True))
+
+    if past.sensors != longer.sensors:
+        return True
+    same = equal_values(past.present, longer.present[:count])
+    same = same and close(past.observations, longer.observations[:count])
+    alike = [
+        number
+        for number in {*range(0, count, count // _COMPARED_STEPS + 1), count - 1}
+        if _form(past.step_at(number)) == _form(longer.step_at(number))
+    ]
+    return same and all(close(effects(past, number), effects(longer, number)) for number in alike)
+
+
+def _form(step: Step) -> tuple[Any, ...]:
+    program = step.program
+    return program.states, [slot for slot, _ in program.outputs], program.own_noise_size
 
 
 def _reads_missing_inputs(space: StateSpace, first: int) -> bool:

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import copy
 import itertools
+from collections.abc import Hashable, Iterable, Iterator, Sequence
+from functools import partial
 from typing import Any, Self, cast
 
 import pyro
@@ -14,15 +16,17 @@ from torch import Tensor
 
 from pyroda import _private
 from pyroda.data.conversion import is_labelled
-from pyroda.devices import has_values
+from pyroda.devices import has_values, is_host
+from pyroda.engines.runtime import fusion
 from pyroda.engines.runtime.engine import Model
 from pyroda.engines.runtime.filter import Filter
 from pyroda.engines.runtime.task import Task
 from pyroda.frontend.handler import Recorder, Roles
-from pyroda.frontend.translate import bind, find_roles, state_space
+from pyroda.frontend.translate import Call, bind, find_roles, state_space
 from pyroda.model.state_space import StateSpace
 from pyroda.model.structure import Structure, subsampling_scale
 from pyroda.options import Switch
+from pyroda.results.posterior import Posterior
 
 FACTOR_SITE = "log_likelihood"
 
@@ -57,10 +61,37 @@ class LikelihoodFilter(Filter, Messenger):
         for recording in [recorder.recording()] if self._one_block else recorder.recordings():
             space = state_space(recording, dropped=None)
             self._require(space)
-            by_series = self._log_likelihoods(space).sum(0, dtype=torch.float64).to(space.dtype)
-            factor = _as_factor(by_series, recording.plates, recorder.outer_plates)
+            by_series = self._by_series(space).to(space.dtype)
+            factor = as_factor(by_series, recording.plates, recorder.outer_plates)
             total = factor if total is None else total + factor
         pyro.factor(_free_name(), cast(Tensor, total))
+
+    def _by_series(self, space: StateSpace) -> Tensor:
+        """The log-likelihoods ``(B,)``, in float64."""
+        return self._log_likelihoods(space).sum(0, dtype=torch.float64)
+
+    def _pure_likelihood(self, space: StateSpace) -> fusion.Likelihood | None:
+        """``_by_series`` for models like this one, in a form that can be compiled; or None."""
+        if (
+            not (self._has_plain_settings and is_host(space.device))
+            or self.checkpoint
+            or self.truncate
+        ):
+            return None
+        settings = [item for item in self._settings.items() if item[0] not in ("seed", "progress")]
+        method = partial(self._method, detail="likelihood")
+        return fusion.of_method(
+            space, method, self._start, cast(Hashable, (type(self), repr(settings)))
+        )
+
+    def _solve_many(self, tasks: Iterable[tuple[Task, int | None]]) -> Iterator[Posterior]:
+        """The results of one model at many parameters, each with its seed if it has one."""
+        engine = copy.copy(self)
+        for task, seed in tasks:
+            if self.compile == "auto" and is_host(task.space.device):
+                engine.compile = True
+            engine.seed = self.seed if seed is None else seed
+            yield engine._solve(task)
 
     def _log_likelihoods(self, space: StateSpace) -> Tensor:
         """``(S, B)``, at the least cost."""
@@ -94,16 +125,8 @@ class Marginalized:
         self._proved: set[Structure] = set()
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
-        call = bind(self.model, args, kwargs)
-        if self._roles is None:
-            # Outer handlers must see a parameter at once, so its name has to be known before.
-            self._roles = find_roles(call)
-        recorder = Recorder(
-            self._roles or Roles(), lift=self.engine._lift, reports=False, proved=self._proved
-        )
         try:
-            with recorder:
-                recorder.result = call()
+            recorder = self.record(bind(self.model, args, kwargs))
         except Exception as error:
             if any(map(is_labelled, (*args, *kwargs.values()))):
                 error.add_note(
@@ -114,6 +137,17 @@ class Marginalized:
         self.engine._emit(recorder)
         return recorder.result
 
+    def record(self, call: Call, reports: bool = False, leaves: Sequence[Tensor] = ()) -> Recorder:
+        """Run the model without its filter. Outer handlers see the sites outside time."""
+        if self._roles is None:
+            # Outer handlers must see a parameter at once, so its name has to be known before.
+            self._roles = find_roles(call)
+        roles, lift = self._roles or Roles(), self.engine._lift
+        recorder = Recorder(roles, lift=lift, reports=reports, proved=self._proved, leaves=leaves)
+        with recorder:
+            recorder.result = call()
+        return recorder
+
 
 def _free_name() -> str:
     """The factor's name, counted up if a trace around the model has one already."""
@@ -122,7 +156,7 @@ def _free_name() -> str:
     return next(name for name in names if not any(name in trace for trace in traces))
 
 
-def _as_factor(by_series: Tensor, plates: tuple[Any, ...], outer: tuple[Any, ...]) -> Tensor:
+def as_factor(by_series: Tensor, plates: tuple[Any, ...], outer: tuple[Any, ...]) -> Tensor:
     """Sum over the model's own plates, and line the rest up with the plates around the engine."""
     if not plates:
         return by_series[0]

@@ -2,12 +2,17 @@
 
 from __future__ import annotations
 
+import torch
+from torch import Tensor
+
+from pyroda.devices import equal_values
 from pyroda.engines.runtime.beliefs import Belief
+from pyroda.engines.runtime.task import Task
 from pyroda.errors import ModelError
 from pyroda.model.state_space import StateSpace
 from pyroda.results.ending import Ending
 from pyroda.results.posterior import Posterior
-from pyroda.trees import flatten
+from pyroda.trees import flatten, leaves_of
 
 
 def ending_of(posterior: Posterior) -> Ending:
@@ -43,3 +48,28 @@ def obstacle_to_taking_over(space: StateSpace, ending: Ending, start: Belief) ->
             "of engine, with as many members"
         )
     return None
+
+
+def skipped_rows(task: Task, before: Posterior) -> str | None:
+    """As a model that starts from ``y[0]`` and scans ``y[1:]`` would drop the first new row."""
+    space, job = task
+    assert job is not None
+    assert space.recording.signature is not None
+    last = before._outline.observations[-1].where(before._outline.present[-1], torch.nan)
+    first = space.observations[1].where(space.present[1], torch.nan)
+    for rows in space.recording.signature[1].tensors:
+        for whole in leaves_of((job.args, job.kwargs)):
+            if not isinstance(whole, Tensor) or not whole.dim() or len(whole) <= len(rows):
+                continue
+            skipped = len(whole) - len(rows)
+            is_tail = _same_numbers(whole[skipped:], rows) and _same_numbers(rows[0], first)
+            if is_tail and not _same_numbers(whole[skipped - 1], last):
+                return (
+                    f"the scan passes over the first {skipped} of the new rows, which would be "
+                    f"lost. Begin the new data with the last {skipped} of the earlier data"
+                )
+    return None
+
+
+def _same_numbers(one: Tensor, other: Tensor) -> bool:
+    return one.numel() == other.numel() and equal_values(one.flatten().to(other), other.flatten())

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import torch
 
-from pyroda.devices import any_true
+from pyroda.devices import any_true, is_host
 from pyroda.engines.runtime.beliefs import Belief
 from pyroda.engines.runtime.checkpoint import drive_in_spans
 from pyroda.engines.runtime.collector import Collector
@@ -101,7 +101,7 @@ class Run:
 
     def _compile(self, key: Hashable) -> Switch:
         space, method = self.space, self.method
-        if method.compile != "auto" or method.noise is nothing:
+        if method.compile != "auto" or method.noise is nothing or not is_host(space.device):
             return method.compile
         # Training repeats one seed on new parameters, and must not be kept from compiling.
         run = object() if space.requires_grad else self.seed

@@ -14,15 +14,19 @@ from pyro.infer import HMC
 from pyro.infer.mcmc.mcmc_kernel import MCMCKernel
 from torch import Tensor
 
+from pyroda.engines.objective.fused import Values
 from pyroda.engines.objective.loss import Objective
-from pyroda.engines.objective.target import Target, Values
+from pyroda.engines.objective.target import ModelTarget, Target
 from pyroda.engines.runtime.progress import Progress
-from pyroda.engines.sampling.metropolis import Metropolis
-from pyroda.errors import InvalidValueError
+from pyroda.engines.sampling.kernel import Kernel
+from pyroda.engines.sampling.nuts import NO_COMPILER, NUTS
+from pyroda.errors import InvalidValueError, warn
 from pyroda.ops.minimize import equilibrate
+from pyroda.options import Switch
 
 _SITE = "point"
 _BATCH_NUMBERS = 2**18
+_FUSING_CALLS = 500
 
 
 @dataclass
@@ -41,19 +45,45 @@ class Sampling:
     warmup_steps: int
     thin: int
     bar: Progress
+    compile: Switch
     diagnostics: dict[str, Any] = field(default_factory=dict)
     done: tuple[int, int] = (0, 0)
 
     def draws(
         self, kernel: MCMCKernel, given: Callable[[], Mapping[str, Tensor]]
     ) -> Iterator[tuple[slice, int, Values]]:
-        """Yields some chains, the number of their draw, and its values ``(chains, ...)``.
+        """Yields some chains, the number of their next draw, and values ``(chains, draws, ...)``.
 
         ``given`` supplies any initial values, for one chain at a time.
         """
-        if isinstance(kernel, Metropolis):
+        if isinstance(kernel, NUTS) and (substitute := kernel._substitute()) is not None:
+            warn(f"{NO_COMPILER} Pyro's own NUTS, which is far slower, runs in its place.")
+            self.make_kernel = substitute
+        elif isinstance(kernel, Kernel):
             return self._batched(kernel)
         return self._in_turn(given)
+
+    @property
+    def _num_steps(self) -> int:
+        return self.warmup_steps + self.num_samples * self.thin
+
+    def _start(
+        self, count: int, given: Mapping[str, Tensor], effort: int, gradient: bool
+    ) -> Tensor:
+        """Starting points, with the density compiled if the run is long enough to repay that."""
+        target, calls = self.target, self.num_chains * self._num_steps * (10 if gradient else 1)
+        wanted = calls >= _FUSING_CALLS if self.compile == "auto" else self.compile
+        # For a batch of paths, the time loop is compiled already.
+        wanted = wanted and (gradient or isinstance(target, ModelTarget))
+        if wanted and target.fused is None and not target.is_placed_by_start:
+            target.fuse(
+                torch.zeros(target.size, dtype=torch.float64, device=target.device), gradient
+            )
+        with torch.no_grad():
+            points = target.start(count, given, effort)
+        if wanted and target.fused is None:
+            target.fuse(points[0], gradient)
+        return points
 
     def _kept(self) -> Iterator[int | None]:
         """For each iteration, the number of its draw if it is kept."""
@@ -61,20 +91,27 @@ class Sampling:
             kept = iteration >= 0 and (iteration + 1) % self.thin == 0
             yield iteration // self.thin if kept else None
 
-    def _batched(self, kernel: Metropolis) -> Iterator[tuple[slice, int, Values]]:
-        starts = self.target.start(self.num_chains, effort=self.warmup_steps // 4)
-        chains = kernel._chains(self.target, starts, self.warmup_steps)
-        for draw in self._kept():
-            chains.step()
-            self.bar.advance(self.num_chains)
-            if draw is not None:
-                yield slice(None), draw, chains.values
-                self.done = self.num_chains, draw + 1
+    def _batched(self, kernel: Kernel) -> Iterator[tuple[slice, int, Values]]:
+        hamiltonian = isinstance(kernel, NUTS)
+        effort = 2 * self.warmup_steps if hamiltonian else self.warmup_steps // 4
+        starts = self._start(self.num_chains, {}, effort, hamiltonian)
+        chains, taken, drawn = kernel._chains(self.target, starts, self.warmup_steps), 0, 0
+
+        def kept(count: int) -> range:
+            return range(self.warmup_steps + (drawn + 1) * self.thin - 1 - taken, count, self.thin)
+
+        while taken < self._num_steps:
+            count, values = chains.advance(self._num_steps - taken, kept)
+            self.bar.advance(count * self.num_chains)
+            if more := len(kept(count)):
+                yield slice(None), drawn, values
+                self.done = self.num_chains, drawn + more
+            taken, drawn = taken + count, drawn + more
         self.diagnostics |= {
             "acceptance": chains.acceptance,
-            "divergences": torch.zeros_like(chains.rejected),
+            "divergences": chains.divergences,
             "rejected": int(chains.rejected.sum()),
-            **chains.proposal.settings(),
+            **chains.settings(),
         }
 
     def _in_turn(
@@ -84,7 +121,8 @@ class Sampling:
         size = max(1, min(100, _BATCH_NUMBERS // max(target.size, 1)))
         for chain in range(self.num_chains):
             with torch.no_grad():
-                potential = _Potential(target, target.start(1, given(), 2 * self.warmup_steps)[0])
+                values = given()
+            potential = _Potential(target, self._start(1, values, 2 * self.warmup_steps, True)[0])
             kernel = potential.kernel(self.make_kernel)
             if target.size:
                 kernel.setup(self.warmup_steps)
@@ -113,9 +151,7 @@ class Sampling:
     ) -> Iterator[tuple[slice, int, Values]]:
         with torch.no_grad():
             values = self.target.evaluate(torch.stack(points))[1]
-        for row in range(len(points)):
-            own = {name: value[row : row + 1] for name, value in values.items()}
-            yield slice(chain, chain + 1), first + row, own
+        yield slice(chain, chain + 1), first, {name: own[None] for name, own in values.items()}
 
 
 class _Potential:

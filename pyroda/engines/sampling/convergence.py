@@ -6,7 +6,7 @@ import math
 from typing import Any
 
 import torch
-from pyro.ops.stats import effective_sample_size, split_gelman_rubin
+from pyro.ops.stats import autocovariance, split_gelman_rubin
 from torch import Tensor
 
 from pyroda.errors import warn
@@ -32,9 +32,22 @@ def quality(values: Tensor) -> tuple[Tensor, Tensor]:
         r_hat.append(torch.where(varies, split_gelman_rubin(part), math.nan))
         # Antithetic draws can make the estimate of the autocorrelation time zero or negative.
         most = part.shape[:2].numel() * max(1.0, math.log10(part.shape[:2].numel()))
-        size = effective_sample_size(part)
+        size = _effective_size(part)
         ess.append(torch.where(varies, torch.where(size < 0, most, size.clamp(max=most)), math.nan))
     return torch.cat(r_hat).reshape(shape), torch.cat(ess).reshape(shape)
+
+
+def _effective_size(values: Tensor) -> Tensor:
+    """Geyer's initial monotone sequence. Pyro's own takes memory quadratic in the draws."""
+    chains, count = values.shape[:2]
+    within = values.var(1).mean(0)
+    pooled = within * (count - 1) / count + (values.mean(1).var(0) if chains > 1 else 0)
+    within = within if chains > 1 else pooled
+    correlations = 1 - (within - autocovariance(values, 1).mean(0)) / pooled
+    correlations[0] = 1
+    pairs = correlations[: count // 2 * 2].unflatten(0, (-1, 2)).sum(1)
+    later = pairs[1:].clamp(min=0).cummin(0).values.sum(0)
+    return chains * count / (2 * (pairs[0] + later) - 1)
 
 
 def summarize(draws: dict[str, Tensor]) -> dict[str, Any]:

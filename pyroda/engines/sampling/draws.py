@@ -18,8 +18,8 @@ class Draws:
     def __init__(self, num_chains: int, num_samples: int, like: Tensor) -> None:
         self.values = like.new_empty(num_chains, num_samples, *like.shape[1:])
 
-    def add(self, chains: slice, draw: int, value: Tensor) -> None:
-        self.values[chains, draw] = value
+    def add(self, chains: slice, first: int, values: Tensor) -> None:
+        self.values[chains, first : first + values.shape[1]] = values
 
     def trim(self, num_chains: int, num_samples: int) -> Draws:
         """Drop what was never drawn."""
@@ -45,7 +45,11 @@ class BatchMoments:
         self.means, self.squares = like.new_zeros(2, *shape, dtype=torch.float64)
         self.counts = like.new_zeros(*shape[:2], *[1] * (like.dim() - 1), dtype=torch.float64)
 
-    def add(self, chains: slice, draw: int, value: Tensor) -> None:
+    def add(self, chains: slice, first: int, values: Tensor) -> None:
+        for draw, value in enumerate(values.unbind(1), first):
+            self._add_one(chains, draw, value)
+
+    def _add_one(self, chains: slice, draw: int, value: Tensor) -> None:
         place = chains, draw * self.batches // self.num_samples
         self.counts[place] += 1
         shift = value - self.means[place]

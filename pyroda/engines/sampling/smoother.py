@@ -6,20 +6,19 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
-import numpy as np
 import pyro
 import torch
 from pyro.infer import HMC
 from pyro.infer.autoguide.initialization import InitMessenger
 from pyro.infer.mcmc.mcmc_kernel import MCMCKernel
-from torch import Tensor
 
 from pyroda.engines.objective import marginal
 from pyroda.engines.objective.charts import Form
+from pyroda.engines.objective.integrated import Integrated, own_values
 from pyroda.engines.objective.path import PathTarget
 from pyroda.engines.objective.path_forecast import future_of
 from pyroda.engines.objective.path_model import PathModel
-from pyroda.engines.objective.target import ModelTarget, Target
+from pyroda.engines.objective.target import Target
 from pyroda.engines.runtime.driver import Tensors
 from pyroda.engines.runtime.engine import Engine
 from pyroda.engines.runtime.handler import LikelihoodFilter
@@ -31,6 +30,8 @@ from pyroda.engines.sampling import convergence
 from pyroda.engines.sampling.chains import Sampling
 from pyroda.engines.sampling.draws import BatchMoments, Draws
 from pyroda.engines.sampling.metropolis import Metropolis
+from pyroda.engines.sampling.nuts import NUTS
+from pyroda.engines.sampling.states import average_states
 from pyroda.errors import ModelError, UnavailableError
 from pyroda.frontend.handler import Recorder, Roles
 from pyroda.frontend.translate import Call, find_roles
@@ -38,15 +39,12 @@ from pyroda.model import traits
 from pyroda.model.state_space import StateSpace
 from pyroda.options import Switch, check_count, check_switch
 from pyroda.precision import default_dtype
-from pyroda.randomness import check_seed, resolve_seed, seeded
-from pyroda.results.mixture import mix
+from pyroda.randomness import check_seed, seeded
 from pyroda.results.paths import MemberPaths
 from pyroda.results.posterior import Findings, Posterior
 from pyroda.results.tracks import Members, SampleTrack
 
-_MOST_STATE_RUNS = 400
 _SMALL_HISTORY = 2**27  # numbers
-_SEED = "(seed)"
 _FOREIGN_OPTIONS = ("jit_compile", "transforms", "potential_fn")
 
 
@@ -54,8 +52,8 @@ class MCMCSmoother(Engine):
     """Draws of the states and the parameters, or of the parameters with the states integrated out.
 
     Args:
-        kernel: Makes a kernel from a model: ``pyro.infer.NUTS``, ``PCN``, ``RandomWalk``,
-            ``IndependenceSampler``, or a ``functools.partial`` of one.
+        kernel: Makes a kernel from a model: ``NUTS``, ``PCN``, ``RandomWalk``,
+            ``IndependenceSampler``, one of Pyro's, or a ``functools.partial`` of one.
         num_samples: Draws to keep from each chain.
         warmup_steps: Steps to discard first; by default as many as ``num_samples``.
         num_chains: Without ``marginalize``, the gradient-free kernels run them as one batch.
@@ -64,7 +62,7 @@ class MCMCSmoother(Engine):
             Metropolis-Hastings, which needs a gradient-free kernel.
         centered: For NUTS and ``RandomWalk``, whether to move the states themselves, which
             suits precise observations, or the noise behind them, which suits weak ones. "auto"
-            moves the states if they have a density.
+            moves the states if they have a density, unless they set only the observations' scales.
         thin: Keep every so many steps.
         history: Whether to keep the drawn paths, or only their running moments. "auto" keeps up
             to a gigabyte.
@@ -127,15 +125,24 @@ class MCMCSmoother(Engine):
         checks: list[traits.Check] = [traits.noisy_observations]
         if self._own_form != "prior":
             checks.append(traits.continuous_states)
-        if isinstance(self._example, HMC):
+        if self._is_hamiltonian:
             checks.append(traits.differentiable)
         if self._own_form == "path" or self.centered is True:
             checks.append(partial(traits.dense_dynamics, first=int(self._own_form == "path")))
         return next(filter(None, (check(space) for check in checks)), None)
 
+    @property
+    def _is_hamiltonian(self) -> bool:
+        return isinstance(self._example, HMC | NUTS)
+
+    def _moves_states(self, space: StateSpace) -> bool:
+        if self.centered == "auto" and self._is_hamiltonian and _sets_only_scales(space):
+            return False
+        return bool(self.centered) and traits.dense_dynamics(space, 0) is None
+
     def _sample(self, target: Target, call: Call, bar: Progress) -> tuple[Sampling, Iterator[Any]]:
         counts = self.num_chains, self.num_samples, self.warmup_steps, self.thin
-        sampling = Sampling(self.kernel, target, *counts, bar)
+        sampling = Sampling(self.kernel, target, *counts, bar, self.compile)
         return sampling, sampling.draws(self._example, partial(self._initial_values, call))
 
     def _initial_values(self, call: Call) -> Tensors:
@@ -151,12 +158,13 @@ class MCMCSmoother(Engine):
     def _run_on_paths(self, job: Job, bar: Progress) -> Posterior:
         model = PathModel(self, job, discrete=self._own_form == "prior")
         space, form = model.space, self._own_form
-        is_hamiltonian = isinstance(self._example, HMC)
-        if form == "centered" and not (self.centered and traits.dense_dynamics(space, 0) is None):
+        if form == "centered" and not self._moves_states(space):
             form = "noise"
         target = PathTarget(space, form, self.compile)
         calls = self.warmup_steps + self.num_samples * self.thin
-        target.patience.expected_calls = calls * (10 * self.num_chains if is_hamiltonian else 1)
+        target.patience.expected_calls = calls * (
+            10 * self.num_chains if self._is_hamiltonian else 1
+        )
         shape = (self.num_chains, self.num_samples)
         like = space.observations.new_empty(1, space.num_steps, space.num_series, space.states.size)
         size = like.numel() * self.num_chains * self.num_samples
@@ -193,7 +201,7 @@ class MCMCSmoother(Engine):
         ):
             for chains, draw, values in draws:
                 paths.add(chains, draw, values["states"])
-                firsts.add(chains, draw, values["states"][:, 0])
+                firsts.add(chains, draw, values["states"][:, :, 0])
         return result()
 
     def _run_marginal(self, given: LikelihoodFilter, job: Job, bar: Progress) -> Posterior:
@@ -206,9 +214,7 @@ class MCMCSmoother(Engine):
                 "filter."
             )
         engine = marginal.inner_filter(given, self, fix_noise=not own_kernel)
-        target = _Integrated(
-            engine, job.call, "noise" if self.centered is False else self._own_form
-        )
+        target = Integrated(engine, job, "noise" if self.centered is False else self._own_form)
         if subsampled := target.parameters.subsampled:
             raise ModelError(
                 f"The plate '{subsampled[0]}' subsamples, and MCMC needs all the data."
@@ -218,8 +224,8 @@ class MCMCSmoother(Engine):
 
         def result() -> Posterior:
             drawn = {name: own.trim(*sampling.done).values for name, own in kept.items()}
-            posterior = _average_states(engine, job, target.parameters.names, drawn)
-            drawn.pop(_SEED, None)
+            posterior = average_states(target, drawn, self.progress)
+            drawn = own_values(drawn)
             posterior.engine = f"{self._name} with {posterior.engine}"
             posterior.parameters.update(drawn)
             posterior.diagnostics.update(convergence.summarize(drawn) | sampling.diagnostics)
@@ -231,46 +237,27 @@ class MCMCSmoother(Engine):
             for chains, draw, values in draws:
                 for name, value in values.items():
                     if name not in kept and name not in target.parameters.learnable:
-                        kept[name] = Draws(self.num_chains, self.num_samples, value)
+                        kept[name] = Draws(self.num_chains, self.num_samples, value[:, 0])
                     if name in kept:
                         kept[name].add(chains, draw, value)
         return result()
 
 
-@torch.no_grad()
-def _average_states(
-    engine: LikelihoodFilter, job: Job, names: list[str], drawn: Tensors
-) -> Posterior:
-    smoother, flat = marginal.Smoothing(engine), {k: v.flatten(0, 1) for k, v in drawn.items()}
-    total = max(map(len, flat.values()), default=1)
-    chosen = np.linspace(0, total - 1, min(total, _MOST_STATE_RUNS)).round().astype(int)
-
-    def run(index: int) -> Posterior:
-        # The very run that was accepted, as exactness requires.
-        seed = int(flat[_SEED][index]) if _SEED in flat else None
-        return smoother(job, {name: flat[name][index] for name in names}, seed)
-
-    return mix(map(run, chosen), len(chosen))
-
-
-class _Integrated(ModelTarget):
-    """The parameters under a filter. A random filter gets a fresh seed each time, on record."""
-
-    def __init__(self, engine: LikelihoodFilter, call: Call, form: Form) -> None:
-        self.engine, self.noisy = engine, marginal.is_noisy(engine)
-        super().__init__(engine(call), form)
-
-    def _evaluate_one(self, point: Tensor) -> tuple[Tensor, Tensors]:
-        if not self.noisy:
-            return super()._evaluate_one(point)
-        self.engine.seed = resolve_seed(None)
-        total, values = super()._evaluate_one(point)
-        return total, values | {_SEED: torch.tensor(self.engine.seed)} if total.isfinite() else {}
+def _sets_only_scales(space: StateSpace) -> bool:
+    """Whether the states are volatilities, of which one observation says little."""
+    sites = [(own.program, site) for own in space.segments[1:] for site in own.program.observed]
+    for program, site in sites:
+        states = {i for slot, i in program.sensed if slot.name not in space.recording.lifted}
+        if site.law.kind != "normal" or states.intersection(
+            program.graph.ancestors(site.arguments[:1])
+        ):
+            return False
+    return bool(sites)
 
 
 def _example_kernel(kernel: Any) -> MCMCKernel:
     """A kernel made on a blank model, which checks its options and shows its kind."""
-    advice = "pass the class, as in MCMCSmoother(pyro.infer.NUTS, ...), or a functools.partial"
+    advice = "pass the class, as in MCMCSmoother(pyroda.NUTS, ...), or a functools.partial"
     is_factory = callable(kernel) and not isinstance(kernel, MCMCKernel)
     example = kernel(lambda: None) if is_factory else None
     if not isinstance(example, MCMCKernel):

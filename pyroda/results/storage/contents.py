@@ -105,6 +105,7 @@ def _rebuild_sites(trees: list[Tree]) -> Sites:
 def _describe_track(track: Track | None) -> Tree | None:
     if track is None:
         return None
+    track = track.settled()
     if isinstance(track, PointTrack):
         return {"kind": "point", "mean": track.mean, "advice": track.advice}
     tree: Tree = {"kind": "gaussian", "mean": track.mean, "variance": track.variance}
