@@ -30,6 +30,9 @@ class Inputs:
                     "Use a constant directly in the step instead."
                 )
         self.tensors: list[Tensor] = list(named.values())
+        for place, tensor in enumerate(self.tensors):  # a stream tells its inputs apart by identity
+            if any(tensor is earlier for earlier in self.tensors[:place]):
+                self.tensors[place] = tensor[:]
         lengths = {name: len(value) for name, value in named.items()}
         if length is not None:
             if isinstance(length, bool) or not isinstance(length, Integral) or length < 0:

@@ -45,6 +45,7 @@ class LiveStep:
         self._noise_form, self._noise_shapes = noise, [own.shape for own in leaves_of(noise)]
         self.noise_size = sum(shape.numel() for shape in self._noise_shapes)
         self.size = len(carry)
+        carry = tuple(map(Tensor.to, carry, leaves_of(engine._start(space))))
         given = (*carry, *row, NoiseStream(0, space.dtype, space.device).normal((self.noise_size,)))
         example = Arguments(
             (), (), (*(own.contiguous().clone() for own in given), *model.constants)

@@ -199,7 +199,6 @@ class _RowFilter:
         after: _Belief,
         row: Sequence[Tensor],
         results: Sequence[Array],
-        number: int,
     ) -> Posterior:
         assert self._live is not None
         with default_dtype(self.dtype):

@@ -157,3 +157,27 @@ def test_what_cannot_stream_says_why():
         pyroda.KalmanFilter().stream(looped, Y)
     with pytest.raises(pyroda.ModelError, match="cannot stream"):
         pyroda.MAP().stream(scalar(), Y)
+
+
+def test_one_tensor_given_as_two_inputs_does_not_tie_them():
+    def model(y, push):
+        def step(x, row):
+            x = pyro.sample("x", dist.Normal(x + row[1], 1.0))
+            pyro.sample("y", dist.Normal(x, 1.0), obs=row[0])
+            return x
+
+        pyroda.scan(step, lambda: torch.zeros(()), (y, push))
+
+    engine, zeros = pyroda.KalmanFilter(), torch.zeros(1)
+    expected = engine.run(model, [0.0, 3.0], [0.0, -10.0])["x"].mean[1]
+    assert_close(engine.stream(model, zeros, zeros).update((3.0, -10.0))["x"].mean, expected)
+
+
+@each_filter
+def test_float32(make):
+    y = torch.tensor(Y, dtype=torch.float32)
+    stream = make().stream(scalar(), y[:1])
+    last = [stream.update(row) for row in y[1:]][-1]["x"].mean
+    assert last.dtype == torch.float32
+    assert_close(last, make().run(scalar(), y)["x"].mean[-1], atol=1e-5)
+    assert stream.forecast(1)["x"].mean.dtype == torch.float32
