@@ -140,7 +140,7 @@ def _compiled_gradients(
         return None
     found = dict(zip(step.carried + step.summed + step.stacked, results, strict=True))
     gradients = [found[i] if i in reached else None for i in range(len(inputs))]
-    if all(i in given for i in step.carried):
+    if all(i in given for i in step.carried) or is_tracing():  # a whole job checks its own
         return gradients
     if not any(x is not None and x.isnan().any() for x in gradients):
         return gradients

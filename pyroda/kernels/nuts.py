@@ -16,7 +16,7 @@ _INTEGERS = (
     "compiled words plain point density slope position root means squares draws work"
 )
 _REALS = "goal step anchor shortfall average_log_step accepted"
-_FIRST_WINDOW, _LAST_SHARE = 15, 0.15
+_FIRST_WINDOW, _LONG_WINDOW, _LAST_SHARE = 15, 50, 0.15
 
 
 class _State(ctypes.Structure):
@@ -110,6 +110,9 @@ class Chain:
         variances = squares.diagonal(0, 1, 2) if state.dense else squares
         old = np.sqrt(np.square(self.root).sum(-1)) if state.dense else self.root
         scale = (variances[0] / variances[1]) ** 0.25
+        if not state.dense and state.collected >= _LONG_WINDOW:
+            # Correlated coordinates mix sooner in units of their own spread.
+            scale = np.sqrt(variances[0] / state.collected)
         usable = np.isfinite(scale) & (scale > 0)
         # A slope that hardly varies, as on a flat prior, says nothing of the width.
         scale = np.where(usable, np.minimum(scale, 100 * old), old)

@@ -54,10 +54,12 @@ def minimize(
 
     evaluate(start)
     remaining, length = max_iterations, _FIRST_ROUND if rescale else max_iterations
+    scale, scaled_at = torch.ones_like(start), None
     while remaining > 0 and math.isfinite(best.value) and len(start):
         # Restarting drops a curvature estimate that has gone stale, and tests the stop.
         before = best.value
-        scale = equilibrate(objective, best.point) if rescale else torch.ones_like(start)
+        if rescale and (scaled_at is None or ((best.point - scaled_at) / scale).abs().max() > 0.1):
+            scale, scaled_at = equilibrate(objective, best.point), best.point
         remaining -= _descend(evaluate, best.point, scale, min(length, remaining))
         length *= 3
         if before - best.value <= 100 * _resolution(best.value):

@@ -15,6 +15,7 @@ from pyroda.compiler.program import Bound, Program
 from pyroda.compiler.step import Arguments, NotCompilable, StepFailed, Tensors
 
 Values = dict[str, Tensor]
+_HOPELESS = -1e100  # a log density whose gradient may well overflow
 
 
 class Formula(NamedTuple):
@@ -122,7 +123,7 @@ def _compile(formula: Formula, example: Arguments, gradient: bool) -> _Compiled 
             if not total.requires_grad:
                 raise NotCompilable("it has no gradient")
             (slope,) = _private.pull_back([total], [torch.ones_like(total)], [point], False)
-            if slope is None or not (slope.isfinite().all() | ~finite):
+            if slope is None or not (slope.isfinite().all() | ~(total > _HOPELESS)):
                 raise NotCompilable("its gradient is not finite")
             slopes.append(slope.where(finite, 0.0))
         total = total.detach().double().where(finite, -math.inf)

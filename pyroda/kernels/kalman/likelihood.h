@@ -16,16 +16,22 @@ struct Call {
     double *d_transition, *d_process_root, *d_observation, *d_scale, *d_drift, *d_bias;
 };
 
-#define EACH(i, size) for (i64 i = 0; i < (size); i++)
-#define ALL(i, size) _Pragma("omp simd") EACH(i, size)  // in any order
+#define LOOP(i, size) for (i64 i = 0; i < (size); i++)
+#define ALL(i, size) _Pragma("omp simd") LOOP(i, size)  // in any order
+#if WIDTH <= 6
+#define EACH(i, size) UNROLLED LOOP(i, size)
+#else
+#define EACH LOOP
+#endif
 typedef double Vector[WIDTH];
 typedef double Matrix[WIDTH][WIDTH];
 
 INLINE double dot(const double* a, const double* b, i64 size) {
-    double sum = 0;
-#pragma omp simd reduction(+ : sum)
-    EACH(i, size) sum += a[i] * b[i];
-    return sum;
+    double lanes[4] = {}, sum = 0;
+    const i64 whole = size / 4 * 4;
+    for (i64 i = 0; i < whole; i += 4) EACH(lane, 4) lanes[lane] += a[i + lane] * b[i + lane];
+    for (i64 i = whole; i < size; i++) sum += a[i] * b[i];
+    return whole ? sum + ((lanes[0] + lanes[2]) + (lanes[1] + lanes[3])) : sum;
 }
 
 struct Belief {
@@ -133,7 +139,7 @@ static bool filter(const Call& c, i64 b) {
     double total = 0, product = 1, misfit = 0, amplification = 0, farthest = 0;
     bool noisy = true;
     i64 count = 0;
-    EACH(t, c.steps) {
+    LOOP(t, c.steps) {
         const i64 set = b * c.sets + c.which[t], row = b * c.steps + t;
         double* own = c.work + (c.gradient ? t * record.size : 0);
         double* beliefs = own + m * record.update;
@@ -173,7 +179,7 @@ static bool filter(const Call& c, i64 b) {
     double check = total;
     EACH(i, n) check += x.mean[i] + x.widest[i];
     double limit = 1;
-    EACH(i, c.digits) limit *= 10;
+    LOOP(i, c.digits) limit *= 10;
     // A search passes through points that fit so badly that their last digits do not matter.
     const bool hopeless = !c.by_step && noisy && misfit > 1e6 * count;
     return check - check == 0 && (amplification <= limit || hopeless);
@@ -249,12 +255,12 @@ extern "C" int log_likelihood(const i64* words) {
     const Call c = *(const Call*)words;
     if (c.gradient) {
         const i64 sets = c.series * c.sets;
-        EACH(i, c.of_transition * sets * STATES * STATES) c.d_transition[i] = 0;
-        EACH(i, sets * STATES * NOISES) c.d_process_root[i] = 0;
-        EACH(i, c.of_observation * sets * SENSORS * STATES) c.d_observation[i] = 0;
-        EACH(i, sets * SENSORS) c.d_scale[i] = 0;
+        LOOP(i, c.of_transition * sets * STATES * STATES) c.d_transition[i] = 0;
+        LOOP(i, sets * STATES * NOISES) c.d_process_root[i] = 0;
+        LOOP(i, c.of_observation * sets * SENSORS * STATES) c.d_observation[i] = 0;
+        LOOP(i, sets * SENSORS) c.d_scale[i] = 0;
     }
-    EACH(b, c.series) {
+    LOOP(b, c.series) {
         if (!filter(c, b)) return 1;
         if (c.gradient) reverse(c, b);
     }
