@@ -2,6 +2,10 @@
 
 from __future__ import annotations
 
+import os
+from functools import cache
+from pathlib import Path
+
 import torch
 from torch import Tensor
 
@@ -58,3 +62,18 @@ def equal_values(one: Tensor, other: Tensor) -> bool:
     return one.shape == other.shape and bool(
         ((one == other) | (one != one) & (other != other)).all()
     )
+
+
+@cache
+def capacity(device: torch.device) -> float:
+    """The bytes of memory on a device; infinite if that cannot be told."""
+    if device.type == "cuda" and torch.cuda.is_available():
+        return torch.cuda.get_device_properties(device).total_memory
+    try:
+        total = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    except (AttributeError, OSError, ValueError):
+        return float("inf")
+    try:
+        return min(total, int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    except (OSError, ValueError):  # no container, or no limit
+        return total

@@ -9,19 +9,24 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from pyroda.devices import any_true
 from pyroda.trees import flatten
+
+_LARGEST_IN_FLOAT32 = 2**16  # beyond it, float32 keeps less than two decimal places
 
 
 def precision_of(values: Iterable[Any]) -> torch.dtype | None:
-    """The real dtype to work in for these tensors; None if none is floating."""
-    dtypes = {
-        value.dtype.to_real()
-        for value in values
-        if isinstance(value, Tensor) and (value.is_floating_point() or value.is_complex())
-    }
+    """The real dtype to work in for these tensors; None if they leave that open."""
+    tensors = [value for value in values if isinstance(value, Tensor)]
+    dtypes = {own.dtype.to_real() for own in tensors if own.is_floating_point() or own.is_complex()}
     if not dtypes:
-        return None
+        return torch.float64 if any(map(_needs_float64, tensors)) else None
     return torch.float64 if torch.float64 in dtypes else torch.float32
+
+
+def _needs_float64(integers: Tensor) -> bool:
+    wide = integers.dtype in (torch.int32, torch.int64) and integers.layout == torch.strided
+    return wide and any_true(integers.abs() > _LARGEST_IN_FLOAT32)
 
 
 @contextmanager

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import sys
 from collections.abc import Callable
 from decimal import Decimal
@@ -156,9 +157,8 @@ def _from_objects(array: np.ndarray, name: str, row: Callable[[int], str]) -> Nu
         what = "text" if isinstance(items[at], str | bytes) else "value"
         where = f" at {row(at // (array.size // len(array)))}" if array.ndim else ""
         raise DataError(
-            f"There is the {what} {items[at]!r} in {name}{where}, where a number belongs. Leave "
-            "that column out, make it the index if it holds the times, or convert it, as with "
-            "pandas.to_numeric(..., errors='coerce'). NaN marks a missing observation."
+            f"There is the {what} {items[at]!r} in {name}{where}, where a number belongs. "
+            + _advice_on(str(items[at]))
         )
     kinds = set(map(type, items))
     dtype: Any = np.float64
@@ -170,3 +170,16 @@ def _from_objects(array: np.ndarray, name: str, row: Callable[[int], str]) -> Nu
         dtype = np.complex128
     result = np.array(items, dtype=dtype).reshape(array.shape)
     return Numbers(result, result.dtype.kind in "fc")
+
+
+def _advice_on(text: str) -> str:
+    """Coercing would turn numbers that were merely misread into gaps."""
+    if re.search(r"[;\t|]|\d +[-\d]|,.*[-/].*|[-/].*,", text.strip().lstrip("-")):
+        return "If it was read from a file, check the separator, as in read_csv(..., sep=';')."
+    if re.fullmatch(r"\s*[-+]?\d[\d.,']*\s*", text) and not _reads_as_number(text):
+        return "Read the file with decimal=',' or thousands=',', as its numbers are written."
+    return (
+        "Leave that column out, make it the index if it holds the times, skip any title or footer "
+        "rows, or convert it, as with pandas.to_numeric(..., errors='coerce'). NaN marks a missing "
+        "observation."
+    )

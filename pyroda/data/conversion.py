@@ -39,8 +39,36 @@ def convert(
 
 
 def is_labelled(value: Any) -> bool:
-    """Whether this is an object of pandas or xarray."""
-    return type(value).__module__.partition(".")[0] in ("pandas", "xarray")
+    """Whether this is an object of pandas or xarray, or a table or column like theirs."""
+    return is_columnar(value) or _library(value) in ("pandas", "xarray")
+
+
+def is_columnar(value: Any) -> bool:
+    """Whether this is a table or a column of polars or Arrow."""
+    kinds = ("DataFrame", "LazyFrame", "Series", "Table", "RecordBatch", "Array")
+    return _library(value) in ("polars", "pyarrow") and type(value).__name__.endswith(kinds)
+
+
+def as_pandas(data: Any) -> Any:
+    """A table or a column of polars or Arrow. polars' own ``to_pandas`` would need pyarrow."""
+    try:
+        import pandas
+    except ImportError as error:
+        raise ImportError(
+            "Reading polars and Arrow data needs pandas: pip install pandas."
+        ) from error
+    if _library(data) == "pyarrow":
+        return data.to_pandas()
+    data = data.collect() if type(data).__name__ == "LazyFrame" else data
+    if hasattr(data, "get_columns"):
+        return pandas.DataFrame({column.name: as_pandas(column) for column in data.get_columns()})
+    column = pandas.Series(data.to_numpy(), name=data.name or None)
+    zone = getattr(data.dtype, "time_zone", None)
+    return column.dt.tz_localize("UTC").dt.tz_convert(zone) if zone else column
+
+
+def _library(value: Any) -> str:
+    return type(value).__module__.partition(".")[0]
 
 
 class _Walk:
@@ -60,6 +88,8 @@ class _Walk:
             return self._tensor(numbers, Source(name))
         if isinstance(value, dict | tuple | list):
             return self._container(value, name)
+        if is_columnar(value):
+            value = as_pandas(value)
         # An object of theirs cannot exist unless they have been imported.
         if (pandas := sys.modules.get("pandas")) is not None:
             if isinstance(value, pandas.Series | pandas.DataFrame):
@@ -94,6 +124,7 @@ class _Walk:
 
     def _pandas(self, data: Any, name: str) -> Tensor:
         if data.ndim == 2:
+            data = indexes.with_time_index(data, name)
             source = indexes.of_pandas(data, name)
             return self._tensor(arrays.from_table(data, name), source)
         name = name if data.name is None else f"{name} ({data.name!r})"

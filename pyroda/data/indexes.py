@@ -10,15 +10,15 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
+from pyroda.data import dates
+from pyroda.data.doubts import is_shuffled_count, unread_row
 from pyroda.data.times import CF_UNITS, Frequency, Times
-from pyroda.errors import DataError, warn
+from pyroda.errors import DataError
 
 _TIME_NAME = re.compile(r"t|(.*[_ ])?(times?|dates?|datetime|timestamp|years?)([_ ].*)?", re.I)
 _LIKELY_NAME = re.compile(r"(step|quarter|month|week|day|hour|minute|second|epoch|cycle)s?", re.I)
-_ISO_DATE = re.compile(r"\d{4}-\d\d(-\d\d([T ]\d\d:\d\d.*)?)?")
-_OTHER_DATE = re.compile(r"\d{1,4}[-/.](\d\d?|[A-Za-z]{3})[-/.]\d{1,4}([T ].*)?|\d{4}-?Q[1-4]")
 
-# How sure it is that a first dimension is time. "counted" is pandas' default 0, 1, 2, ...
+# How sure it is that a first dimension is time. "counted" is pandas' row numbers, in any order.
 Claim = Literal["certain", "likely", "possible", "counted", "none"]
 
 
@@ -63,11 +63,6 @@ def of_pandas(data: Any, name: str) -> Source:
         axes.append(_axis(data.columns))
         if claim in ("likely", "possible") and index.equals(data.columns):
             claim = "none"  # a covariance or distance table
-    if claim == "none" and len(index) and _OTHER_DATE.fullmatch(str(index[0]).strip()):
-        warn(
-            f"The index of {name} is text that looks like dates, such as {index[0]!r}, so its "
-            "order and gaps are not checked. Convert it with pandas.to_datetime(..., format=...)."
-        )
     return Source(name, tuple(axes), index, claim)
 
 
@@ -75,13 +70,13 @@ def of_xarray(data: Any, name: str) -> tuple[Any, Source]:
     """A DataArray with time moved to the front, and its labels."""
     indexes = {dim: data.get_index(dim) for dim in data.dims}
     for key, coord in data.coords.items():
-        if coord.ndim == 1 and _named_time(key) and coord.dims[0] not in data.coords:
+        if coord.ndim == 1 and is_time_name(key) and coord.dims[0] not in data.coords:
             indexes[coord.dims[0]] = coord.to_index().rename(key)
 
     def evidence(dim: Any) -> tuple[bool, ...]:
         index, attrs = indexes[dim], data[dim].attrs
         marked = attrs.get("axis") == "T" or " since " in str(attrs.get("units", ""))
-        return str(dim).lower() == "time", _holds_times(index), marked, _named_time(index.name)
+        return str(dim).lower() == "time", _holds_times(index), marked, is_time_name(index.name)
 
     ranked = sorted(data.dims, key=evidence, reverse=True)
     if not ranked:
@@ -150,23 +145,40 @@ def declared_frequency(index: Any) -> Frequency | None:
     return times.with_frequency("the index").frequency if times.is_even() else None
 
 
+def parse_times(labels: Any) -> Any:
+    """The pandas index of the times that ``run`` takes these labels for.
+
+    It reads month names, quarters, weeks and codes such as 202006, so
+    ``table.sort_index(key=parse_times)`` puts such rows in order.
+    """
+    import pandas
+
+    return _parsed(pandas.Index(labels), "the index")
+
+
 def _parsed(index: Any, name: str) -> Any:
     pandas = sys.modules["pandas"]
-    if index.dtype.kind in "iuf" or not len(index):
+    if index.dtype.kind in "Mm" or not len(index) or isinstance(index, pandas.PeriodIndex):
         return index
-    try:
-        if isinstance(index[0], timedelta):
-            return pandas.to_timedelta(index)
-        if not _holds_times(index):
-            return pandas.to_numeric(index)
-        # Offsets that change with the season have no one zone.
-        aware = pandas.Timestamp(index[0]).tzinfo is not None
-        return pandas.to_datetime(list(index), format="ISO8601", utc=aware)
-    except (ValueError, TypeError) as error:
+    readings = dates.readings(index)
+    if len(readings) > 1 or (readings and not readings[0].has_years):
+        forms = " or ".join(repr(own.format) for own in readings)
         raise DataError(
-            f"The times of {name} cannot be read: {str(error).splitlines()[0].split(' You ')[0]} "
-            "Convert them with pandas.to_datetime(..., format=...)."
-        ) from error
+            f"The times of {name} could be {forms}. Convert them with pandas.to_datetime(..., "
+            "format=...)."
+        )
+    if readings:
+        found = readings[0].dates
+    elif isinstance(index[0], timedelta):
+        found = pandas.to_timedelta(index, errors="coerce")
+    elif isinstance(index[0], date):
+        aware = pandas.Timestamp(index[0]).tzinfo is not None
+        found = pandas.to_datetime(list(index), format="ISO8601", utc=aware, errors="coerce")
+    else:
+        found = pandas.to_numeric(index, errors="coerce")
+    if (unread := found.isna()).any():
+        raise DataError(unread_row(index, int(unread.argmax()), name))
+    return found
 
 
 def _zone_name(zone: Any) -> str | None:
@@ -182,31 +194,63 @@ def _zone_name(zone: Any) -> str | None:
     return f"{'-' if offset < timedelta(0) else '+'}{hours:02}:{minutes:02}"
 
 
-def _named_time(name: Any) -> bool:
+def is_time_name(name: Any) -> bool:
     return isinstance(name, str) and _TIME_NAME.fullmatch(name.strip()) is not None
 
 
 def _holds_times(index: Any) -> bool:
+    """Whether the labels are dates or durations beyond doubt."""
     if index.dtype.kind in "Mm" or index.inferred_type == "period":
         return True
     if index.dtype.kind != "O" or index.nlevels > 1:
         return False
-    first = next((item for item in index if item is not None and item == item), None)
-    if isinstance(first, str):
-        return _ISO_DATE.fullmatch(first.strip()) is not None
-    return isinstance(first, date | timedelta) or hasattr(first, "calendar")
+    first = next(iter(index.dropna()), None)
+    if isinstance(first, date | timedelta) or hasattr(first, "calendar"):
+        return True
+    readings = dates.readings(index)
+    return len(readings) == 1 and readings[0].has_years
+
+
+def with_time_index(table: Any, name: str) -> Any:
+    """A DataFrame whose one column of dates, if it has no other times, has become its index."""
+    if not len(table.columns):
+        raise DataError(
+            f"There are no columns in {name}. If it was read from a file, check the separator, as "
+            "in read_csv(..., sep=';')."
+        )
+    pandas = sys.modules["pandas"]
+    for key, column in table.items():
+        if re.fullmatch(r"Unnamed: 0(\.\d+)?", str(key)) and column.dtype.kind in "iu":
+            raise DataError(
+                f"The column {key!r} of {name} is an index that was saved with it. Read the file "
+                "with index_col=0."
+            )
+    columns = [(key, pandas.Index(own)) for key, own in table.items() if own.dtype.kind in "OM"]
+    timed = [key for key, own in columns if _holds_times(own) or dates.readings(own)]
+    is_free = (
+        len(table.columns) > 1 and table.index.nlevels == 1 and _claim(table.index) != "certain"
+    )
+    return table.set_index(timed[0]) if is_free and len(timed) == 1 else table
 
 
 def _claim(index: Any) -> Claim:
     if _holds_times(index):
         return "certain"
     if index.inferred_type not in ("integer", "floating", "mixed-integer-float", "integer-na"):
-        return "none"
-    if _named_time(index.name):
+        if index.nlevels > 1 or not _mostly_numbers(index) or dates.readings(index):
+            return "none"
+        return "certain" if is_time_name(index.name) else "possible"
+    if is_time_name(index.name):
         return "certain"
-    if _is_default(index):
+    if _is_default(index) or is_shuffled_count(index):
         return "counted"
     return "likely" if index.name is None or _LIKELY_NAME.fullmatch(str(index.name)) else "possible"
+
+
+def _mostly_numbers(index: Any) -> bool:
+    """As years are, once a row of totals has turned them into text."""
+    numbers = sys.modules["pandas"].to_numeric(index.astype(object), errors="coerce")
+    return len(index) > 0 and 2 * numbers.notna().sum() >= len(index)
 
 
 def _is_default(index: Any) -> bool:

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pyroda.data.arrays import from_column, from_table
+from pyroda.data.conversion import as_pandas, is_columnar
 from pyroda.data.indexes import times_of
 from pyroda.data.sources import STEPS_NAME
 from pyroda.errors import DataError
@@ -56,8 +57,8 @@ def pad_readings(
     try:
         import pandas
     except ImportError as error:
-        raise ImportError("pad_readings needs pandas: pip install 'pyroda[data]'.") from error
-    table = pandas.DataFrame(table)
+        raise ImportError("pad_readings needs pandas: pip install pandas.") from error
+    table = pandas.DataFrame(as_pandas(table) if is_columnar(table) else table)
     wanted = [time, *(place if isinstance(place, list) else [place]), value]
     if any(name in table.index.names and name not in table for name in wanted):
         table = table.reset_index()

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from pyroda.data import arrays
-from pyroda.data.conversion import is_labelled
+from pyroda.data.conversion import as_pandas, is_columnar, is_labelled
 from pyroda.data.sources import require_same_order
 from pyroda.errors import DataError
 
@@ -69,6 +69,7 @@ class RowReader:
 
     def _numbers(self, value: Any, name: str) -> np.ndarray:
         if is_labelled(value):
+            value = as_pandas(value) if is_columnar(value) else value
             indexes = value.indexes.values() if hasattr(value, "indexes") else [value.index]
             for index in map(np.asarray, indexes):
                 for known in self.coords:

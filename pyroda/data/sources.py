@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from itertools import combinations
+from itertools import combinations, pairwise
 from typing import Any
 
 import numpy as np
 
+from pyroda.data.doubts import question_rows
 from pyroda.data.indexes import Source, declared_frequency, times_of
 from pyroda.data.times import Times
-from pyroda.errors import DataError
+from pyroda.errors import DataError, warn
 
 STEPS_NAME = "time_step"
 _FEWEST_GAPS = 5
@@ -30,6 +32,7 @@ class Sources:
     named_steps: list[Any] = field(default_factory=list)
     timed: list[Source] = field(default_factory=list)
     times: Times | None = None
+    _is_settled: bool = False
 
     def check(self) -> None:
         """Find the time axis, as far as can be done without the model."""
@@ -48,6 +51,34 @@ class Sources:
             fitting = self._undecided(rows)
             if timed := [own for own in fitting if own is first or not self._is_component(own)]:
                 self._adopt(timed[:1])
+        if self._is_settled:
+            return
+        self._is_settled, first = (
+            True,
+            next((s for s in self.arrays if len(s.values) == rows), None),
+        )
+        rest = [own for own in self.arrays if own.index is not None and len(own.values) == rows]
+        rest = [own for own in rest if own is first or not self._is_component(own)]
+        for own in rest:
+            if not self.is_timed(own):
+                question_rows(own.index, own.name)
+        for one, other in pairwise(own for own in rest if own.claim == "counted"):
+            if not one.index.equals(other.index) and set(one.index) == set(other.index):
+                raise DataError(
+                    f"The rows of {one.name} and {other.name} are numbered in different orders, so "
+                    "only one was sorted. Sort them alike, or pass .to_numpy() to pair them by "
+                    "position."
+                )
+
+    @property
+    def columns(self) -> dict[str, np.ndarray]:
+        """By argument, the labels along its last dimension."""
+        last = [(own, own.axes[-1]) for own in self.arrays if len(own.axes) > 1]
+        return {
+            own.name.partition(" (")[0]: axis.labels
+            for own, axis in last
+            if axis.labels is not None
+        }
 
     def is_timed(self, source: Source) -> bool:
         return any(source is own for own in self.timed)
@@ -74,17 +105,17 @@ class Sources:
             counted = [own for own in self.arrays if own.claim == "counted"]
             compared += [c for c in counted if len(c.values) == rows and not self._is_component(c)]
         times = times_of(first.index, first.name)
-        times.require_order(first.name)
+        times.require_order(first.name, _is_text(first.index))
         for own in compared[1:]:
             others = times_of(own.index, own.name)
-            others.require_order(own.name)
+            others.require_order(own.name, _is_text(own.index))
             if difference := times.difference(others):
                 raise DataError(
                     f"The times of {first.name} and {own.name} disagree: {difference}. Align "
                     "them, as with reindex(), or pass .to_numpy() to pair the rows by position."
                 )
         times = self._with_steps(times).with_frequency(first.name)
-        if rows < 3:
+        if rows < 3 or (rows < 6 and times.is_even()):  # too few to show a weekend
             times = replace(times, frequency=declared_frequency(first.index) or times.frequency)
         self.timed, self.times = timed, times
 
@@ -125,6 +156,10 @@ class Sources:
                         require_same_order(one.name, other.name, axis.labels, match.labels)
 
 
+def _is_text(index: Any) -> bool:
+    return isinstance(index[0], str)
+
+
 def _scale(steps: np.ndarray, gaps: np.ndarray) -> float | None:
     """The positive factor that turns the gaps into these steps, if there is one."""
     if len(steps) != len(gaps) or not np.isfinite(steps).all():
@@ -147,3 +182,25 @@ def require_same_order(name: str, other_name: str, labels: np.ndarray, others: n
                 f"{name}, but {other[at]!r} in {other_name}. A model pairs them by position, so "
                 "put them in one order."
             )
+
+
+def require_same_columns(new: Mapping[str, np.ndarray], old: Mapping[str, np.ndarray]) -> None:
+    """Hold the ``columns`` of new data against those of the data that they follow."""
+    for name, labels in new.items():
+        own = labels.tolist()
+        before = old[name].tolist() if name in old else own
+        places = dict(zip(before, range(len(before)), strict=True))
+        moved = own != before and any(places.get(label, at) != at for at, label in enumerate(own))
+        if len(own) == len(before) and moved:
+            raise DataError(
+                f"The new data and the earlier data have their columns in different orders: {name} "
+                f"has {own[:12]} now, but had {before[:12]}. A model pairs them by position, so "
+                "select them in the earlier order."
+            )
+        if len(own) == len(before) and own != before and labels.dtype.kind == "U":
+            warn(
+                f"The columns of {name} were {before[:12]}, and are now {own[:12]}. They are "
+                "paired by position."
+            )
+        for others in () if name in old else old.values():  # passed by keyword this time, or not
+            require_same_order("the new data", "the earlier data", labels, others)

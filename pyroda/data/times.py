@@ -82,18 +82,23 @@ class Times:
             return str(np.datetime_as_string(one.values[0], "auto")).replace("T", " ")
         return f"{one.ticks[0] / self._rate:g} s" if self.kind == "duration" else str(one.values[0])
 
-    def require_order(self, name: str) -> None:
+    def require_order(self, name: str, is_text: bool = False) -> None:
+        """Labels that ``is_text`` sort alphabetically unless they are parsed."""
         if len(wrong := np.flatnonzero(self.gaps <= 0)):
             row = int(wrong[0])
             if self.gaps[row] == 0:
                 raise DataError(
                     f"The time {self.text(row)} is repeated in {name}. Give each time one row; "
-                    "pyroda.data.pad_readings does that for a long table of observations."
+                    "pyroda.data.pad_readings does that for a long table of observations, and "
+                    "pivot() for several series."
                 )
+            sorting = (
+                "sort_index(key=pyroda.data.parse_times)" if is_text else "sort_index() or sortby()"
+            )
             raise DataError(
                 f"The times of {name} are not sorted: {self.text(row + 1)} comes after "
-                f"{self.text(row)}. Use sort_index() or sortby(), or pass .to_numpy() if these "
-                "labels are not times."
+                f"{self.text(row)}. If these labels are times, use {sorting}. If they are not, as "
+                "with row numbers left over from sorting, pass .to_numpy()."
             )
 
     def difference(self, other: Times) -> str | None:
@@ -176,7 +181,11 @@ class Times:
             ticks = self.ticks[-1] + (ahead.round().astype(np.int64) if self._whole else ahead)
         else:
             recent = self.part(slice(-3, None))._on_clock()
-            if rule == "days":
+            if rule == "business days":
+                day = np.datetime64(recent[-1].date())
+                ahead = np.busday_offset(day, np.array(counts), "backward") - day
+                dates = [recent[-1] + timedelta(days=days) for days in ahead.astype(int).tolist()]
+            elif rule == "days":
                 dates = [recent[-1] + timedelta(days=size * count) for count in counts]
             else:
                 day = recent[-1].day
@@ -256,6 +265,9 @@ class Times:
         days = round(usual / _DAY)
         if self.zone is not None and days and abs(usual - days * _DAY) <= 3600:
             options.insert(0, ("days", days))
+        daily = self.kind == "date" and self.calendar is None and days == 1 and self._fits_a_clock()
+        if daily and self._odd(options[0]).any() and all(d.weekday() < 5 for d in self._on_clock()):
+            options.append(("business days", 1))
         if self.kind == "date" and days >= 28 and self._fits_a_clock():
             dates = self._on_clock()
             months = int(_lower_median(np.diff([12 * date.year + date.month for date in dates])))
@@ -274,6 +286,11 @@ class Times:
         if rule == "fixed":
             return np.abs(self.gaps - size) > self._slack(size)
         dates = self._on_clock()
+        if rule == "business days":
+            stamps = np.array(dates, "M8[m]")
+            days, clocks = stamps.astype("M8[D]"), stamps - stamps.astype("M8[D]")
+            skips = np.busday_count(days[:-1], days[1:]) != 1
+            return skips | ~np.is_busday(days[1:]) | (clocks[1:] != clocks[:-1])
         if rule == "days":
             on_clock = np.array([gap.total_seconds() for gap in np.diff(np.array(dates))])
             misses = np.minimum(np.abs(on_clock - size * _DAY), np.abs(self.gaps - size * _DAY))
@@ -284,7 +301,8 @@ class Times:
 
     def _odd_gap(self, odd: np.ndarray, frequency: Frequency) -> str:
         row, (rule, size) = int(odd.argmax()), frequency
-        usual = self._span(size) if rule == "fixed" else _count(size, rule.split()[0].rstrip("s"))
+        unit = "business day" if rule == "business days" else rule.split()[0].rstrip("s")
+        usual = self._span(size) if rule == "fixed" else _count(size, unit)
         return (
             f"the gap from {self.text(row)} to {self.text(row + 1)} is "
             f"{self._span(self.gaps[row])}, where {usual} is usual"

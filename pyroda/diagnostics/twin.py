@@ -75,7 +75,7 @@ class TwinTable(Mapping[str, TwinRow]):
         try:
             import pandas
         except ImportError as error:
-            raise ImportError("to_pandas needs pandas: pip install 'pyroda[data]'.") from error
+            raise ImportError("to_pandas needs pandas: pip install pandas.") from error
         scores = [[getattr(row, column) for column in _COLUMNS] for row in self.values()]
         index = pandas.Index(list(self), name="engine")
         frame = pandas.DataFrame(scores, index=index, columns=list(_COLUMNS), dtype=float)

@@ -17,6 +17,7 @@ from pyroda.model.state_space import StateSpace
 from pyroda.precision import default_dtype, precision_of_arguments
 from pyroda.randomness import seeded
 from pyroda.tracing.snapshot import Snapshot
+from pyroda.turns import in_turn
 
 Shapes = dict[str, tuple[int, ...]]
 
@@ -74,6 +75,7 @@ class Explanation:
         return "\n".join(lines)
 
 
+@in_turn
 def explain(model: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Explanation:
     """Report the sites and structure of ``model(*args, **kwargs)``, and which engines can run it.
 

@@ -31,6 +31,7 @@ from pyroda.frontend.scan_steps import ScanRecorder
 from pyroda.frontend.sightings import Observer, Sighting
 from pyroda.frontend.timeline import Entry, arrange, find_parameters, number_entries
 from pyroda.frontend.vectors import Unrolled, unroll
+from pyroda.frontend.weights import Weights
 from pyroda.model.inputs import Inputs
 from pyroda.model.laws import argument_checks, describe, unwrap
 from pyroda.model.recording import Origin, Recording
@@ -99,6 +100,8 @@ class Recorder(ScanHandler):
         entries: The sites of a plain loop.
         unknown: The parameter sites that were drawn rather than given.
         parameters: The value of every site outside time.
+        learned: The value of every ``pyro.param``.
+        reachable: The tensors that the model holds, if the caller sets them.
         outer_plates: The plates around the recorder itself, and the dimensions of enumeration.
         result: What the model returned, if the caller sets it.
     """
@@ -121,6 +124,8 @@ class Recorder(ScanHandler):
         self.entries: list[Entry] = []
         self.unknown: list[str] = []
         self.parameters: dict[str, Tensor] = {}
+        self.learned: dict[str, Tensor] = {}
+        self.reachable: Sequence[Tensor] = ()
         self.outer_plates: tuple[Any, ...] = ()
         self.found_scan = self.is_in_scan = self.drew_in_time = False
         self.scan_length = 0
@@ -276,6 +281,10 @@ class Recorder(ScanHandler):
 
     def _pyro_post_param(self, msg: Any) -> None:
         self.tape.forget(msg["value"])
+        self.learned.setdefault(msg["name"], msg["value"])
+
+    def weights(self) -> Weights:
+        return Weights.of(self.reachable, self.learned)
 
     def _note_enumeration(self, msg: Any) -> None:
         """Each value of an enumerated parameter is a series of its own."""

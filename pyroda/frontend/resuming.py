@@ -58,21 +58,33 @@ def _inputs_count_from_the_start(model: Callable[..., Any], arguments: Any, inpu
         return False
     twice = [torch.cat([leaf, leaf]) if has_rows(leaf, inputs.length) else leaf for leaf in leaves]
     args, kwargs = refill(arguments, iter(twice))
-    catcher = _InputCatcher()
     try:
-        with pyro.poutine.block(), torch.random.fork_rng([]), _private.validation_off(), catcher:
-            model(*args, **kwargs)
+        found = inputs_of(lambda: model(*args, **kwargs), DataError)
     except DataError:  # an input that is not among the arguments has run out
         return True
+    if found is None or found.length != 2 * inputs.length:
+        return False
+    pairs = zip(found.tensors, inputs.tensors, strict=True)
+    return not all(same_rows(doubled[inputs.length :], own) for doubled, own in pairs)
+
+
+def inputs_of(call: Callable[[], Any], *raised: type[Exception]) -> Inputs | None:
+    """What the model hands to its scan; None if it fails before, other than with ``raised``."""
+    catcher, hidden = (
+        _InputCatcher(),
+        pyro.poutine.block(hide_fn=lambda msg: msg["type"] != "param"),
+    )
+    try:
+        with hidden, torch.random.fork_rng([]), _private.validation_off(), catcher:
+            call()
+    except raised:
+        raise
     except (EnoughRecorded, Exception):  # a parameter was mistaken for data, so there is no telling
         pass
-    if catcher.inputs is None or catcher.inputs.length != 2 * inputs.length:
-        return False
-    pairs = zip(catcher.inputs.tensors, inputs.tensors, strict=True)
-    return not all(_same(doubled[inputs.length :], own) for doubled, own in pairs)
+    return catcher.inputs
 
 
-def _same(one: Tensor, other: Tensor) -> bool:
+def same_rows(one: Tensor, other: Tensor) -> bool:
     if one.shape == other.shape and one.is_floating_point():
         slack = 100 * torch.finfo(one.dtype).eps  # long and short vectors may round differently
         return torch.allclose(one, other, rtol=slack, atol=0, equal_nan=True)

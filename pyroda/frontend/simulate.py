@@ -26,8 +26,10 @@ from pyroda.model.laws import describe, unwrap
 from pyroda.model.validation import violations
 from pyroda.precision import default_dtype, device_of_arguments, precision_of_arguments
 from pyroda.randomness import check_seed, seeded
+from pyroda.turns import in_turn
 
 
+@in_turn
 def simulate(
     model: Callable[..., Any], /, *args: Any, seed: int | None = None, **kwargs: Any
 ) -> dict[str, Tensor]:

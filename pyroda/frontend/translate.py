@@ -18,6 +18,7 @@ from pyroda.frontend.lifting import Lift
 from pyroda.frontend.names import is_numbered
 from pyroda.frontend.proof import SCALES, disagreement, mismatch
 from pyroda.frontend.sightings import Sighting
+from pyroda.frontend.weights import Weights
 from pyroda.model.recording import Recording
 from pyroda.model.series import check_independent
 from pyroda.model.state_space import StateSpace
@@ -116,6 +117,7 @@ class _Search:
                 self.undo()
                 torch.set_rng_state(self._generator_state)
             self._latest = recorder = Recorder(roles, **self.options)
+            recorder.reachable = self.start.tensors
             with recorder:
                 recorder.result = self.call()
             if recorder.found_scan and any(entry.declared for entry in recorder.entries):
@@ -189,7 +191,7 @@ class _Search:
                 _private.module_caches_kept(),
             ):
                 torch.set_rng_state(self._generator_state)
-                with probe:
+                with Weights(named=recorder.learned).restored(), probe:
                     pyro.condition(self.call, recorder.parameters)()
             return disagreement(sites, [entry.site for entry in probe.entries[: len(sites)]], {})
         except Exception:  # outside the model's domain, or it needs the tape's casts

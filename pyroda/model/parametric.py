@@ -15,6 +15,7 @@ from torch import Tensor
 
 from pyroda.devices import equal_values, is_free_to_read
 from pyroda.model.recording import Group, Recording
+from pyroda.model.structure import Structure
 from pyroda.tracing.derivatives import with_backward
 from pyroda.tracing.graph import LEAF, Node, Template, call
 
@@ -66,6 +67,10 @@ class Parametric:
     @property
     def num_operations(self) -> int:
         return len(self._entries)
+
+    @property
+    def structures(self) -> list[Structure]:
+        return [group.structure for group in self._groups[: self._num_groups]]
 
     @property
     def calls_user_code(self) -> bool:

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
 from pyroda.model.structure import Structure
@@ -73,3 +74,22 @@ class Recording:
     @property
     def num_steps(self) -> int:
         return sum(len(group.steps) for group in self.groups)
+
+    def frozen(self) -> Recording:
+        """With copies of its tensors, so that changes to the originals do not reach a result."""
+        copies: dict[int, Tensor] = {}
+
+        def copied(group: Group) -> Group:
+            copies.update({id(t): compact_copy(t) for t in group.bound if id(t) not in copies})
+            return replace(group, bound=[copies[id(tensor)] for tensor in group.bound])
+
+        with_gaps = self.with_gaps and copied(self.with_gaps)
+        return replace(self, groups=list(map(copied, self.groups)), with_gaps=with_gaps)
+
+
+def compact_copy(tensor: Tensor) -> Tensor:
+    """A differentiable copy in which an expanded dimension stays expanded."""
+    if tensor.layout != torch.strided or 0 not in tensor.stride():
+        return tensor.clone()
+    one = tuple([slice(None) if stride else slice(1) for stride in tensor.stride()])
+    return tensor[one].clone().expand(tensor.shape)

@@ -312,6 +312,11 @@ def _precision_and_device(
                 if index in program.cache["data"]:
                     data.append(tensor)
                 (inputs if varies else rest).append(tensor)
-    dtype = precision_of(data) or precision_of(inputs) or precision_of(rest)
+    dtype = precision_of(data) or precision_of(_floating(inputs)) or precision_of(_floating(rest))
     devices = [tensor.device for tensor in data + inputs + rest] or [torch.device("cpu")]
     return dtype or torch.get_default_dtype(), max(devices, key=lambda d: d.type != "cpu")
+
+
+def _floating(tensors: list[Tensor]) -> list[Tensor]:
+    """Large whole numbers that are not observed are most often indices."""
+    return [tensor for tensor in tensors if tensor.is_floating_point() or tensor.is_complex()]

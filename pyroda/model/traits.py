@@ -134,11 +134,11 @@ def dense_dynamics(space: StateSpace, first: int = 1) -> str | None:
 
 
 def is_degenerate(segment: Segment, site: Site) -> bool:
-    scales = _known_scales(segment, site)
+    scales = known_scales(segment, site)
     return scales is not None and any_true(scales == 0)
 
 
-def _known_scales(segment: Segment, site: Site) -> Tensor | None:
+def known_scales(segment: Segment, site: Site) -> Tensor | None:
     """The diagonal of a Gaussian site's root, by row, if no latent value affects it."""
     if site.law.kind not in ("normal", "correlated") or site.arguments[1] not in segment.values:
         return None
@@ -201,7 +201,7 @@ def noisy_observations(space: StateSpace) -> str | None:
         for site in segment.program.observed:
             if site.law.kind == "exact":
                 exact = continuous_states(space) is None
-            elif (scale := _known_scales(segment, site)) is not None:
+            elif (scale := known_scales(segment, site)) is not None:
                 zero = site.slot.pack(scale == 0, space.num_series, lead=1)
                 exact = any_true(zero & space.present[segment.index][..., site.slot.columns])
             else:

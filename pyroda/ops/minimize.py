@@ -122,7 +122,7 @@ def is_stationary(objective: Objective, best: Minimum, scale: Tensor | float = 1
     direction, length = scale * scale * best.gradient / slope, 1e-12
     while length < 1:
         found = objective(best.point - length * direction)
-        if found is None:
+        if found is None or not _is_finite(found[1]):
             return False
         if float(found[1] @ direction) <= 0:  # the minimum along this line lies within reach
             return slope * length <= max(1e-4, 1e3 * _resolution(best.value))

@@ -215,4 +215,4 @@ def _xarray() -> Any:
     try:
         return import_module("xarray")
     except ImportError as error:
-        raise ImportError("This needs xarray: pip install 'pyroda[data]'.") from error
+        raise ImportError("This needs xarray: pip install xarray.") from error

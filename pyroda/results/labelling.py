@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 import torch
 
-from pyroda.data.indexes import Axis, Source
+from pyroda.data.indexes import Axis, Source, is_time_name
 from pyroda.data.sources import Sources
+from pyroda.errors import warn
 from pyroda.layout import Slot
 from pyroda.results.labels import Labels
 
@@ -56,7 +57,20 @@ def label(sources: Sources | None, outline: Outline) -> Labels:
             dims[site] = tuple(series.get(at) for at in range(len(slot.shape)))
     dims = {site: own for site, own in dims.items() if any(own)}
     coords = {name: axis.labels for name, axis in names.axes.items() if axis.labels is not None}
-    return Labels(times, dims, coords)
+    for own in observations:
+        _question_columns(own)
+    return Labels(times, dims, coords, sources.columns)
+
+
+def _question_columns(source: Source) -> None:
+    """A column of years, say, fits any model that has as many sensors as the table has columns."""
+    names = source.axes[-1].labels if len(source.axes) == 2 and source.claim != "certain" else None
+    for place, name in enumerate([] if names is None else names.tolist()):
+        if is_time_name(name) and len(source.values[:, place].unique()) == len(source.values):
+            warn(
+                f"The column {name!r} of {source.name} was taken as an observation. If it holds "
+                f"the times, use set_index({name!r})."
+            )
 
 
 def _holds_observations(source: Source, slot: Slot, outline: Outline) -> bool:

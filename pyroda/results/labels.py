@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from pyroda.data.sources import require_same_order
+from pyroda.data.sources import require_same_columns, require_same_order
 from pyroda.data.times import Times
 from pyroda.errors import DataError
 
@@ -21,11 +21,13 @@ class Labels:
         times: One for each row.
         dims: By site, the name of each dimension after time, or None where it has none.
         coords: By the name of a dimension, its labels: numbers or text.
+        columns: By argument of the model, the labels of its last dimension.
     """
 
     times: Times | None = None
     dims: Mapping[str, tuple[str | None, ...]] = field(default_factory=dict)
     coords: Mapping[str, np.ndarray] = field(default_factory=dict)
+    columns: Mapping[str, np.ndarray] = field(default_factory=dict)
 
     @property
     def time(self) -> np.ndarray | None:
@@ -53,10 +55,12 @@ class Labels:
                 if own and other and own in self.coords and other in previous.coords:
                     pair = self.coords[own], previous.coords[other]
                     require_same_order("the new data", "the earlier data", *pair)
+        require_same_columns(self.columns, previous.columns)
         times = self.times
         if times is not None and previous.times is not None:
             times = times.following(previous.times)
-        return replace(self if self.dims else previous, times=times)
+        columns = {**previous.columns, **self.columns}
+        return replace(self if self.dims else previous, times=times, columns=columns)
 
     def encode(self) -> dict[str, Any]:
         """Plain JSON types. This is part of the saved format; every key is optional.
@@ -70,30 +74,37 @@ class Labels:
             ``"calendar"``: a CF calendar, for cftime dates.
             ``"frequency"``: ``[rule, size]``. The rule "fixed" has a size in seconds, or in the
             numbers' own unit; "days" are days on the local clock; "months", "month ends" and
-            "month middles" count months.
+            "month middles" count months; "business days", from version 2, pass over weekends.
             ``"stepped"``: true if the model was given the time steps.
         ``"dims"``
             ``{site: [name or null, ...]}``
-        ``"coords"``
+        ``"coords"``, and from version 2 ``"columns"``
             ``{name: {"dtype": NumPy dtype or "str", "values": [...]}}``
         """
-        coords = {
-            name: {"dtype": "str" if v.dtype.kind == "U" else v.dtype.name, "values": v.tolist()}
-            for name, v in self.coords.items()
-        }
         encoded = {
             "time": None if self.times is None else self.times.encode(),
             "dims": {site: list(names) for site, names in self.dims.items()},
-            "coords": coords,
+            "coords": _encode_arrays(self.coords),
+            "columns": _encode_arrays(self.columns),
         }
         return {key: value for key, value in encoded.items() if value}
 
     @classmethod
     def decode(cls, encoded: Mapping[str, Any]) -> Labels:
         """The inverse of ``encode``."""
-        coords = encoded.get("coords", {})
         return cls(
             Times.decode(encoded["time"]) if "time" in encoded else None,
             {site: tuple(names) for site, names in encoded.get("dims", {}).items()},
-            {name: np.array(own["values"], dtype=own["dtype"]) for name, own in coords.items()},
+            *(_decode_arrays(encoded.get(key, {})) for key in ("coords", "columns")),
         )
+
+
+def _encode_arrays(arrays: Mapping[str, np.ndarray]) -> dict[str, Any]:
+    return {
+        name: {"dtype": "str" if own.dtype.kind == "U" else own.dtype.name, "values": own.tolist()}
+        for name, own in arrays.items()
+    }
+
+
+def _decode_arrays(encoded: Mapping[str, Any]) -> dict[str, np.ndarray]:
+    return {name: np.array(own["values"], dtype=own["dtype"]) for name, own in encoded.items()}

@@ -171,7 +171,8 @@ class Posterior(Marginals):
         if self._findings.future is None:
             raise UnavailableError(
                 f"This result of {self.engine} lacks the model or the last state that a forecast "
-                "needs. Give engine.run or engine.resume observations that end in rows of NaN."
+                "needs, as one from a file or a pickle does. Give engine.run or engine.resume "
+                "observations that end in rows of NaN."
             )
         found = self._findings.future(steps, args, kwargs)
         findings = replace(found._findings, is_forecast=True, parameters=self.parameters)
@@ -198,6 +199,19 @@ class Posterior(Marginals):
         from pyroda.results.storage.files import save
 
         save(self, path)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        from pyroda.results.storage.pickling import reduce_posterior
+
+        return reduce_posterior(self)
+
+    def __copy__(self) -> Posterior:
+        return Posterior(self.engine, self._outline, self._findings)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Posterior:
+        from pyroda.results.storage.pickling import deep_copy
+
+        return deep_copy(self)
 
     def plot(self, name: str | None = None, ax: Axes | None = None, **options: Any) -> Axes:
         """Draw a site's mean and 95% band over time; see ``pyroda.plot.estimate``."""

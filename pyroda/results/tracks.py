@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from functools import cached_property
+from functools import cache
 from statistics import NormalDist
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -41,6 +42,11 @@ class Track:
         """``(S, B, d)`` for ``d`` columns."""
         raise NotImplementedError
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        from pyroda.results.storage.pickling import reduce_track
+
+        return reduce_track(self)
+
     def settled(self) -> Track:
         """The track itself, or the one that it stands in for."""
         return self
@@ -70,9 +76,9 @@ class PointTrack(Track):
 class GaussianTrack(Track):
     def __init__(self, mean: Tensor, variance: Tensor, covariance: Callable[[], Tensor]) -> None:
         super().__init__(mean, variance)
-        self._compute = covariance
+        self._compute = cache(covariance)
 
-    @cached_property
+    @property
     def _covariance(self) -> Tensor:
         covariance, self.has_covariance = self._compute()[: len(self.mean)], True
         return covariance
@@ -93,9 +99,9 @@ class SampleTrack(Track):
 
     def __init__(self, mean: Tensor, variance: Tensor, members: Callable[[], Members]) -> None:
         super().__init__(mean, variance)
-        self._compute = members
+        self._compute = cache(members)
 
-    @cached_property
+    @property
     def _members(self) -> Members:
         (members, weights), self.has_detail = self._compute(), True
         return members[: len(self.mean)], None if weights is None else weights[: len(self.mean)]
@@ -118,9 +124,9 @@ class DeferredTrack(Track):
     """A track that is computed when it is first looked at."""
 
     def __init__(self, compute: Callable[[], Track]) -> None:
-        self._compute = compute
+        self._compute = cache(compute)
 
-    @cached_property
+    @property
     def _track(self) -> Track:
         return self._compute()
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from torch import Tensor
 
@@ -38,6 +38,9 @@ class Update(Marginals):
         return Update(
             found._outline, lambda: states, lambda: found.log_likelihoods[-1], lambda: found
         )
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Update.of, (self._posterior,)
 
     __eq__ = object.__eq__
     __hash__ = object.__hash__

@@ -11,6 +11,7 @@ import sys
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
+from functools import partial
 from typing import Any, NoReturn
 
 import torch
@@ -45,6 +46,9 @@ from pyroda.tracing.snapshot import OPAQUE, Snapshot, is_library
 from pyroda.trees import leaves_of
 
 Func = Callable[..., Any]
+# Arithmetic that torch refuses on integers or booleans, which covariates often are.
+_ON_REALS = """matmul rmatmul mm mv bmm dot inner linear einsum tensordot addmm addmv linalg_vecdot
+    sub rsub neg mean std var norm lerp addcmul softmax"""
 _LIKE_SECOND: dict[str, Func] = {
     "expand_as": lambda value, other: (Tensor.expand, (value, other.shape)),
     "view_as": lambda value, other: (Tensor.reshape, (value, other.shape)),
@@ -180,6 +184,8 @@ class Tape(TorchFunctionMode):
         try:
             result = func(*args, **kwargs)
         except RuntimeError:
+            if (real := self._as_real(func, template, tensors)) is not None:
+                return call(partial(self.apply, func), template, real)
             result = _retry_in_one_precision(func, template, tensors)
         if suspect and before != (after := _generator_states(tensors)):
             self._repeatable.discard((func, template))
@@ -197,6 +203,20 @@ class Tape(TorchFunctionMode):
         if self._grad_enabled and not torch.is_grad_enabled() and self._running_call() is None:
             inputs = [self._freeze(node) for node in inputs]
         return self._keep(result, Node(result, taint, func, template, inputs), tensors)
+
+    def _as_real(
+        self, func: Func, template: Template, tensors: list[Tensor]
+    ) -> list[Tensor] | None:
+        """The arguments with integers and booleans made floating, if the call then succeeds."""
+        floating = [t.dtype for t in tensors if t.is_floating_point() or t.is_complex()]
+        if len(floating) == len(tensors) or name_of(func).strip("_") not in _ON_REALS.split():
+            return None
+        dtype = max(floating, key=lambda own: own.itemsize, default=torch.get_default_dtype())
+        try:
+            call(func, template, [tensor.to(dtype) for tensor in tensors])
+        except RuntimeError:
+            return None
+        return [self.apply(Tensor.to, tensor, dtype) for tensor in tensors]
 
     def _is_new(self, func: Func, template: Template) -> bool:
         if _private.count_dispatch_modes():  # under fake tensors, a generator has no state

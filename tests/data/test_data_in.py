@@ -129,7 +129,9 @@ def test_bad_tables(pd):
     cases = {
         "'n/a' in column 'flow'.* index 1": pd.DataFrame({"a": 1.0, "flow": ["1", "n/a", "3"]}),
         "'-' in argument 1 at row 1": [1.0, "-", 2.0],
-        "dates or durations in column 'when'": pd.DataFrame({"when": days, "a": 1.0}),
+        "dates or durations in column 'when'": pd.DataFrame(
+            {"when": days, "until": days, "a": 1.0}
+        ),
         "2020-01-02 is repeated": on(days[[0, 1, 1]]),
         "2020-01-02 comes after 2020-01-03": on(days[[0, 2, 1]]),
         "2020-01-01 comes after 2020-01-02": on(["2020-01-02", "2020-01-01"]),
@@ -199,8 +201,8 @@ def test_uneven_gaps_warn_unless_the_steps_are_passed(pd):
         converted(pd.Series([1, 2, NAN, 4, 5]).dropna())
     with pytest.warns(PyrodaWarning, match="from 1 to 3"):
         KALMAN.run(walk, on(pd.Index([0, 1, 3, 4], name="sample")))
-    with pytest.warns(PyrodaWarning, match="looks like dates"):
-        converted(on(["01/02/2020", "02/02/2020"]))
+    with pytest.warns(PyrodaWarning, match="could be '%d %m %Y' or '%m %d %Y'"):
+        KALMAN.run(walk, on(["01/02/2020", "02/02/2020"]))
     steps = np.diff(y.index.values, prepend=y.index.values[0]) / np.timedelta64(1, "h")
     assert labels_of(y, steps).future(1).time is None
 

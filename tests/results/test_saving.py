@@ -124,9 +124,9 @@ def test_a_truncated_changed_or_foreign_file_is_refused(saved):
 
 def test_a_newer_file_says_to_upgrade(saved):
     with safe_open(saved, "pt") as file:
-        metadata = file.metadata() | {"version": "2"}
+        metadata = file.metadata() | {"version": "3"}
     save_file(load_file(saved), saved.with_name("newer"), metadata)
-    with pytest.raises(pyroda.DataError, match=r"version 2.*Upgrade"):
+    with pytest.raises(pyroda.DataError, match=r"version 3.*Upgrade"):
         pyroda.load(saved.with_name("newer"))
 
 
@@ -162,3 +162,12 @@ def test_a_version_1_particle_filter_still_resumes_with_its_generator():
     rest = engine.resume(old, models.scalar(), torch.tensor([3.0]))
     whole = engine.run(models.scalar(), models.base_observations())
     assert_close(torch.cat([old["x"].mean, rest["x"].mean]), whole["x"].mean)
+
+
+def test_a_version_2_smoother_still_opens_and_resumes():
+    """The file holds the base case's first two observations, on a Thursday and a Friday."""
+    old = pyroda.load(DATA / "version-2-smoother.safetensors")
+    assert_close(old["x"].mean, [1.0, 1.5])
+    assert str(old._labels.future(1).time[0]).startswith("2024-01-08")
+    rest = pyroda.KalmanFilter().resume(old, models.scalar(), torch.tensor([3.0]))
+    assert_close(old.log_likelihood + rest.log_likelihood, models.LOG_LIKELIHOOD, atol=1e-6)

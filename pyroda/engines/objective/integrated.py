@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future
+from dataclasses import replace
 from functools import partial
 
 import torch
@@ -14,6 +15,7 @@ from pyroda.engines.objective.charts import Form
 from pyroda.engines.objective.fused import Formula, Values
 from pyroda.engines.objective.parameters import Parameters
 from pyroda.engines.objective.target import ModelTarget, joined_results
+from pyroda.engines.runtime.data_review import review_rounding_of_data
 from pyroda.engines.runtime.driver import noise_worker
 from pyroda.engines.runtime.fusion import Likelihood
 from pyroda.engines.runtime.handler import LikelihoodFilter, Marginalized, as_factor
@@ -21,9 +23,11 @@ from pyroda.engines.runtime.job import Job
 from pyroda.engines.runtime.task import Task
 from pyroda.frontend.once import Attempt, Once, record_once
 from pyroda.frontend.translate import state_space
+from pyroda.frontend.weights import Weights
 from pyroda.model.state_space import StateSpace
 from pyroda.model.validation import validate
 from pyroda.randomness import NoiseStream, resolve_seed
+from pyroda.tracing.snapshot import Snapshot
 
 SEED, POINT = "(seed)", "(point)"
 _MOST_FUSED_OPERATIONS = 1000  # in the prelude; each is written out, and the compiler is slow
@@ -84,11 +88,13 @@ class Integrated(ModelTarget):
         def run() -> Attempt:
             with parameters.placer(vector, self.joint) as placer:
                 recorder = self._model.record(self.job.call, True, leaves)
-            self._names = list(placer.values)
+            self._names, self._learned = list(placer.values), recorder.learned
             return Attempt(recorder, [*placer.values.values(), *placer.terms])
 
         if (once := record_once(run, leaves)) is None:
             return None
+        self._reachable = Snapshot(self.job.call).tensors
+        self._frozen = self.job.frozen(Weights.of(self._reachable, self._learned))
         try:
             with torch.no_grad():
                 recording = once.model.at([parameters.start, *self.leaves])[0]
@@ -96,6 +102,8 @@ class Integrated(ModelTarget):
             self.engine._require(self._example)
         except (ValueError, RuntimeError):  # the other route finds a better start, or says why not
             return None
+        self.job.check_rows(self._example)
+        review_rounding_of_data(self._example)
         return once
 
     def evaluate(self, points: Tensor, values: bool = True) -> tuple[Tensor, Values]:
@@ -193,8 +201,12 @@ class Integrated(ModelTarget):
 
     def task(self, engine: LikelihoodFilter, values: Values) -> Task:
         """The model for ``engine`` to report on, at one draw of what ``evaluate`` records."""
-        job = self.job.given({name: values[name] for name in self.parameters.names})
+        given = {name: values[name] for name in self.parameters.names}
         if self._once is None or not self._reports:
-            return engine._record(job)
+            return engine._record(self.job.given(given))
+        job = self._frozen.given(given)
+        if self.leaves:  # which have been fitted since
+            learned = {name: values[name] for name in self._learned}
+            job = replace(job, weights=Weights.of(self._reachable, learned))
         leaves = [values[POINT], *(leaf.detach().clone() for leaf in self.leaves)]
         return engine._task(self._once.model.at(leaves)[0], job)

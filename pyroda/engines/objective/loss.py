@@ -37,6 +37,11 @@ class Objective:
         value = float(values)
         return (value, gradients[0]) if math.isfinite(value) else None
 
+    def lacks_gradient(self, point: Tensor) -> bool:
+        """Whether the objective is finite at ``point``, but its gradient is not."""
+        found = self(point)
+        return found is not None and not found[1].isfinite().all()
+
     def slopes(self, points: Tensor, values: bool) -> tuple[Tensor, Tensor, Tensors]:
         """The objective ``(C,)``, its gradients and the values. With leaves, ``C`` must be 1."""
         own = self._load(points).requires_grad_()

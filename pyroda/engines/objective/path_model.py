@@ -13,6 +13,7 @@ from pyro.poutine.messenger import Messenger
 from torch import Tensor
 
 from pyroda.engines.objective.parameters import leaf_of
+from pyroda.engines.runtime.data_review import review_rounding_of_data
 from pyroda.engines.runtime.driver import Tensors
 from pyroda.engines.runtime.engine import Engine
 from pyroda.engines.runtime.job import Job
@@ -48,12 +49,17 @@ class PathModel:
         if not self.space.recording.outside_time:
             self._lift = None  # with nothing to lift, the series of a plate can stay apart
             start.restore()
-            self.space = self.of(job)
+            self.space = self.of(self.job)
         engine._require(self.space)
+        job.check_rows(self.space)
+        review_rounding_of_data(self.space)
 
     def of(self, job: Job) -> StateSpace:
         """The model at the present values of its ``pyro.param`` sites."""
-        return self._space(self._record(job, ()).recorder.recording())
+        recorder = self._record(job, ()).recorder
+        if job is self.job:
+            self.job = job.frozen(recorder.weights())
+        return self._space(recorder.recording().frozen())
 
     @property
     def leaves(self) -> list[Tensor]:
@@ -64,8 +70,11 @@ class PathModel:
     def following_leaves(self) -> Callable[[], StateSpace]:
         """A function like ``of``, which does not run the model again unless it has to."""
         leaves = self.leaves
-        if (once := record_once(partial(self._record, self.job, leaves), leaves)) is None:
-            return partial(self.of, self.job)
+        once = record_once(partial(self._record, self.job, leaves), leaves)
+        if once is None or once.model.structures != [
+            g.structure for g in self.space.recording.groups
+        ]:
+            return lambda: self.of(self.job)
 
         def current() -> StateSpace:
             with torch.enable_grad():
@@ -77,7 +86,7 @@ class PathModel:
 
     def _record(self, job: Job, leaves: Sequence[Tensor]) -> Attempt:
         # What depends on a pyro.param shows by its gradient, so that must not be switched off.
-        with pyro.poutine.block(), _Learnable() as seen, torch.enable_grad():
+        with pyro.poutine.block(expose_types=["param"]), _Learnable() as seen, torch.enable_grad():
             recorder = record(job.call, lift=self._lift, leaves=leaves)
         self.learnable = {
             name: next(filter(recorder.tape.is_recorded, values), values[-1])

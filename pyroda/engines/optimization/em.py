@@ -11,6 +11,7 @@ from pyro.poutine.messenger import Messenger
 from torch import Tensor
 
 from pyroda.engines.gaussian.kalman import KalmanFilter, KalmanSmoother, first_failure
+from pyroda.engines.objective.blame import nan_derivative
 from pyroda.engines.objective.integrated import POINT, Integrated
 from pyroda.engines.objective.loss import Objective
 from pyroda.engines.objective.marginal import warnings_once
@@ -87,6 +88,8 @@ class EM(Engine):
     def _iterate(self, fit: _Fit) -> tuple[Tensor, dict[str, Any]]:
         point, maximize = fit.objective.extend(fit.parameters.start), Maximizer()
         history = [fit.expect(point)]
+        if len(point) and fit.objective.lacks_gradient(point):
+            raise nan_derivative(self._name, fit.target.job.call)
         converged, stalled = not len(point), False
         with Progress(self.progress, self._name, self.max_iterations, "iteration") as bar:
             while not (converged or stalled) and len(history) <= self.max_iterations:

@@ -90,7 +90,7 @@ class Maximizer:
 
 def can_gain(objective: Objective, point: Tensor, scale: Tensor, amount: float) -> bool:
     """Whether the objective falls by ``amount`` downhill, or along one coordinate, near or far."""
-    if (base := objective(point)) is None:
+    if (base := objective(point)) is None or not base[1].isfinite().all():
         return True
     noise = 8 * torch.finfo(torch.get_default_dtype()).eps * (1 + abs(base[0]))
     slope = scale * base[1]

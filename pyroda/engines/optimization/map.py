@@ -38,7 +38,8 @@ class MAP(Optimizer):
     Args:
         method: "lbfgs", or "svi" for Pyro's SVI with ``AutoDelta``.
         marginalize: A filter that integrates the states out, and then reports them.
-        num_starts: The first start is the prior's centre, and the others are draws from it.
+        num_starts: The first start is the prior's centre, and the others are draws from it. A
+            ``pyro.param`` starts at its value, and then all over its interval or around that value.
             ``diagnostics["minima"]`` lists the distinct results.
         laplace: Whether to add the Gaussian with the curvature at the mode. It gives
             ``diagnostics["stddev"]`` for parameters and, without ``marginalize``, the states'
@@ -100,7 +101,7 @@ class MAP(Optimizer):
             objective = self._objective(target, parameters.start, bar)
             starts = self._starts(target, parameters.start)
             point, diagnostics = self._search(
-                objective, starts, lambda v: {"parameters": own_values(v)}
+                job, objective, starts, lambda v: {"parameters": own_values(v)}
             )
             if self.laplace and (curvature := modes.laplace(objective, point, batched=False)):
                 diagnostics["stddev"] = {

@@ -5,16 +5,40 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import pyro
 import torch
 from torch import Tensor
+from torch.distributions import constraints
 
 from pyroda.engines.objective.loss import Objective
+from pyroda.engines.objective.parameters import joined
 from pyroda.engines.runtime.driver import Tensors
 from pyroda.engines.runtime.memory import require_memory
 from pyroda.errors import warn
 from pyroda.ops.minimize import Minimum, equilibrate
 
 _BATCH_NUMBERS = 2**20
+
+
+def scattered(leaves: Sequence[Tensor], count: int) -> Tensor:
+    """Starts ``(count, size)`` for ``pyro.param`` tensors: a Latin hypercube, unconstrained."""
+    store = pyro.get_param_store().get_state()
+    kinds = {id(leaf): store["constraints"][name] for name, leaf in store["params"].items()}
+    parts = []
+    for leaf in leaves:
+        now, kind = joined([leaf]), kinds.get(id(leaf))
+        strata = torch.rand(count, len(now), device="cpu").argsort(0)
+        levels = (strata + 0.01 + 0.98 * torch.rand(strata.shape, device="cpu").double()) / count
+        kind = getattr(kind, "base_constraint", kind)
+        if hasattr(kind, "lower_bound") and hasattr(kind, "upper_bound"):
+            parts.append(levels.logit())
+            continue
+        # Weights keep the scale that they were drawn at; a logarithm moves by a few e-folds.
+        is_plain = kind in (None, constraints.real)
+        is_weight = is_plain and len(now) > 8 and now.std() > 0
+        width = now.std() if is_weight else now.abs().clamp(min=1) if is_plain else 1.5
+        parts.append(now + width * torch.special.ndtri(levels))
+    return torch.cat(parts, -1)
 
 
 def distinct_minima(objective: Objective, found: Sequence[Minimum]) -> list[tuple[Minimum, int]]:

@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from pyroda.engines.objective.blame import nan_derivative
 from pyroda.engines.objective.loss import FusingObjective, Objective
 from pyroda.engines.objective.path import PathTarget
 from pyroda.engines.objective.path_forecast import future_of
@@ -18,6 +19,7 @@ from pyroda.engines.optimization import modes
 from pyroda.engines.optimization.modes import Laplace
 from pyroda.engines.runtime.driver import Tensors
 from pyroda.engines.runtime.engine import Engine
+from pyroda.engines.runtime.job import Job
 from pyroda.engines.runtime.progress import Progress
 from pyroda.errors import warn
 from pyroda.model import traits
@@ -72,10 +74,22 @@ class Optimizer(Engine):
         return torch.cat([first, pick_starts(target, self.num_starts - 1, tries=1)])
 
     def _search(
-        self, objective: Objective, starts: Tensor, describe: Callable[[Tensors], dict[str, Any]]
+        self,
+        job: Job,
+        objective: Objective,
+        starts: Tensor,
+        describe: Callable[[Tensors], dict[str, Any]],
     ) -> tuple[Tensor, dict[str, Any]]:
         """The best point from these starts, and the diagnostics."""
-        found = [self._minimize(objective, objective.extend(start)) for start in starts]
+        extended = torch.stack([objective.extend(start) for start in starts])
+        if objective.leaves and len(starts) > 1:
+            extended[1:, starts.shape[1] :] = modes.scattered(objective.leaves, len(starts) - 1)
+        found = [self._minimize(objective, start) for start in extended]
+        if not any(math.isfinite(own.value) for own in found) and objective.lacks_gradient(
+            extended[0]
+        ):
+            objective.settle(extended[0])
+            raise nan_derivative(self._name, job.call)
         minima = modes.distinct_minima(objective, found)
         best = min(found, key=lambda minimum: minimum.value)
         if minima and minima[0][0].value <= best.value + 1e-3:
@@ -131,7 +145,7 @@ class Optimizer(Engine):
                 if leaves
                 else self._objective(target, starts[0], bar)
             )
-            point, diagnostics = self._search(objective, starts, describe)
+            point, diagnostics = self._search(model.job, objective, starts, describe)
             if not math.isfinite(diagnostics["log_density"]):
                 raise target.failure()
             curvature = modes.laplace(objective, point, not leaves) if self.laplace else None

@@ -47,11 +47,14 @@ def minimize_by_svi(objective: Objective, start: Tensor, max_steps: int, noisy: 
     guide = AutoDelta(model, init_loc_fn=init_to_value(values={_SITE: start.clone()}))
     svi = SVI(model, guide, optimizer, Trace_ELBO())
     values, total, tail = [], torch.zeros_like(start), max(max_steps // 5, 1)
+    slopes = start.new_zeros(2, len(start))  # over the tail: their sum, and that of their squares
     try:
         for step in range(1, max_steps + 1):
             svi.step()
             values.append(last.value)
-            total += last.point * (step > max_steps - tail)
+            if step > max_steps - tail:
+                total += last.point
+                slopes += torch.stack([last.gradient, last.gradient.square()])
             if not noisy and step % _CHECK_EVERY == 0:
                 recent = values[-_CHECK_EVERY:]
                 level = max(recent) - min(recent) < 1e-7 * max(1.0, abs(last.value) / 1e3)
@@ -63,7 +66,10 @@ def minimize_by_svi(objective: Objective, start: Tensor, max_steps: int, noisy: 
         for name in [name for name in store.keys() if name.endswith(_SITE)]:  # noqa: SIM118
             del store[name]
     if noisy:
-        last.point, last.converged = total / tail, _has_levelled(values, tail)
+        last.point = total / tail
+        last.converged = _has_levelled(values, tail) and _is_flat(
+            slopes[0] / tail, slopes[1] / tail, tail
+        )
     return last
 
 
@@ -74,3 +80,10 @@ def _has_levelled(values: list[float], tail: int) -> bool:
     before, after = torch.tensor(values[-2 * tail :], dtype=torch.float64).split(tail)
     noise = ((before.diff().var() + after.diff().var()) / (2 * tail)).sqrt()
     return bool(before.mean() - after.mean() <= 4 * noise + 0.05)
+
+
+def _is_flat(mean: Tensor, square: Tensor, count: int) -> bool:
+    """Whether the gradients average zero. The values also level off as the steps shrink."""
+    error = ((square - mean.square()).clamp(min=0) / count).sqrt()
+    limit = 3 + math.sqrt(2 * math.log(len(mean)))
+    return bool((mean.abs() <= limit * error + 1e-3).all())

@@ -7,6 +7,7 @@ from typing import Any
 
 from pyroda import _exports
 from pyroda.devices import require_float64
+from pyroda.engines.runtime.data_review import review_observations, reviewing_failure
 from pyroda.engines.runtime.job import Job
 from pyroda.errors import ModelError, warn
 from pyroda.model.state_space import StateSpace
@@ -14,6 +15,7 @@ from pyroda.model.traits import Check
 from pyroda.options import Switch, check_switch
 from pyroda.precision import default_dtype
 from pyroda.results.posterior import Posterior
+from pyroda.turns import in_turn
 
 Model = Callable[..., Any]
 
@@ -35,6 +37,7 @@ class Engine:
         self.progress = check_switch("progress", progress)
         self._said: set[str] = set()
 
+    @in_turn
     def run(self, model: Model, /, *args: Any, **kwargs: Any) -> Posterior:
         """Infer the states of ``model(*args, **kwargs)``.
 
@@ -45,8 +48,10 @@ class Engine:
             raise TypeError("Make the engine first, with parentheses: KalmanFilter().run(...).")
         job = Job.of(model, args, kwargs)
         require_float64(job.device, self._name)
-        with default_dtype(job.precision):
-            return self._run(job)
+        with default_dtype(job.precision), reviewing_failure():
+            posterior = self._run(job)
+        review_observations(posterior, is_whole=True)
+        return posterior
 
     def resume(self, posterior: Posterior, model: Model, /, *args: Any, **kwargs: Any) -> Posterior:
         """Carry on from the end of ``posterior`` with new data, as filters can."""

@@ -14,6 +14,12 @@ import torch
 from pyroda.devices import any_true, has_values
 from pyroda.engines.runtime.autosave import Autosave
 from pyroda.engines.runtime.beliefs import Belief
+from pyroda.engines.runtime.data_review import (
+    review_observations,
+    review_rounding_of_data,
+    review_rounding_of_states,
+    reviewing_failure,
+)
 from pyroda.engines.runtime.engine import Engine, Model
 from pyroda.engines.runtime.findings import (
     SMALL_HISTORY,
@@ -47,6 +53,7 @@ from pyroda.results.divergence import DivergenceError
 from pyroda.results.ending import Ending
 from pyroda.results.posterior import Findings, Posterior
 from pyroda.trees import leaves_of, map_tree
+from pyroda.turns import in_turn
 
 if TYPE_CHECKING:
     from pyroda.engines.runtime.stream import Stream
@@ -90,6 +97,7 @@ class Filter(Engine):
         self.history = check_switch("history", history)
         self.seed: int | None = None
 
+    @in_turn
     def resume(self, posterior: Posterior, model: Model, /, *args: Any, **kwargs: Any) -> Posterior:
         """Carry on from the end of ``posterior``, calling the model with the new data alone.
 
@@ -97,9 +105,12 @@ class Filter(Engine):
         ``initial`` is the state handed over. No gradient flows back into the earlier run.
         """
         task = self._resumed(posterior, model, args, kwargs)
-        with default_dtype(task.space.dtype):
-            return self._solve(task)
+        with default_dtype(task.space.dtype), reviewing_failure():
+            found = self._solve_reviewed(task)
+        review_observations(found, is_whole=False)
+        return found
 
+    @in_turn
     def stream(self, model: Model | Posterior, /, *args: Any, **kwargs: Any) -> Stream:
         """Filter the rows of ``model(*args, **kwargs)``, and stay ready for more, one at a time.
 
@@ -167,7 +178,15 @@ class Filter(Engine):
     # From a job to its posterior.
 
     def _run(self, job: Job) -> Posterior:
-        return self._solve(self._record(job))
+        return self._solve_reviewed(self._record(job))
+
+    def _solve_reviewed(self, task: Task) -> Posterior:
+        review_rounding_of_data(task.space)
+        found = self._solve(task)
+        if self._is_random and task.space.dtype == torch.float32:  # the others carry float64
+            states = found._findings.states
+            review_rounding_of_states(task.space, states.mean[-1], states.variance[-1])
+        return found
 
     def _record(self, job: Job) -> Task:
         """The model with every site that this engine can report."""
@@ -176,13 +195,14 @@ class Filter(Engine):
             if self._lift is not None:
                 recorder.recording()  # a misspelt name in augment is the likelier cause
             raise self._unknown_parameters(recorder.unknown)
-        return self._task(recorder.recording(), job)
+        return self._task(recorder.recording().frozen(), job.frozen(recorder.weights()))
 
     def _task(self, recording: Recording, job: Job) -> Task:
         space = state_space(recording)
         if dropped := self._unreportable(space):
             space = space.without(dropped)
         self._require(space)
+        job.check_rows(space)
         return Task(space, job)
 
     def _solve(self, task: Task) -> Posterior:
@@ -251,12 +271,13 @@ class Filter(Engine):
         posterior._findings.future = None
         return posterior
 
+    @in_turn
     def _replay(self, task: Task, done: Pass) -> Estimates:
         """Run again with the same noise, this time keeping the history."""
         assert done.report.estimates is not None
         first = done.report.estimates.filtered
         if self.history is not False and len(first.mean) == task.space.num_steps:
-            with torch.set_grad_enabled(first.mean.requires_grad):
+            with torch.set_grad_enabled(first.mean.requires_grad), default_dtype(task.space.dtype):
                 again = self._quiet()._pass(task, "history", done.seed).report.estimates
             if again is not None and repeats(first, again.filtered):
                 return again
@@ -271,11 +292,11 @@ class Filter(Engine):
         return Posterior(self._name, task.outline(self._why_dropped), findings)
 
     def _future(
-        self, task: Task, ending: Callable[[], Ending], rows: int | None = None
+        self, task: Task, ending: Callable[[], Ending], origin: Task | None = None
     ) -> Callable[..., Posterior]:
         quiet = self._quiet()
         forecaster = Forecaster(quiet._record, quiet._solve_future)
-        return partial(forecast, forecaster, task, ending, rows=rows)
+        return partial(forecast, forecaster, task, ending, origin=origin)
 
     @property
     def _has_plain_settings(self) -> bool:

@@ -18,6 +18,7 @@ from pyroda.model.state_space import StateSpace
 from pyroda.randomness import NoiseStream
 from pyroda.results.posterior import Findings
 from pyroda.results.tracks import GaussianTrack, Members, PointTrack, SampleTrack, Track
+from pyroda.turns import in_turn
 
 SMALL_HISTORY = 2**20  # numbers
 FORECAST_DRAWS = 2000
@@ -83,6 +84,7 @@ def repeats(first: Summary, again: Summary) -> bool:
     return not any_true((again.mean - first.mean).abs() > slack)
 
 
+@in_turn
 def draw_observations(space: StateSpace, predicted: Cloud, seed: int) -> Members:
     """Observations drawn from the predicted members, several from each if they are few."""
     copies = math.ceil(FORECAST_DRAWS / predicted.members.shape[2])

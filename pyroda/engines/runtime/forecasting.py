@@ -11,19 +11,34 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from pyroda.data.sources import require_same_columns
 from pyroda.devices import any_true, equal_values
 from pyroda.engines.runtime.job import Job
 from pyroda.engines.runtime.task import Task
 from pyroda.errors import DataError, InvalidValueError, UnavailableError
-from pyroda.frontend.resuming import has_rows, obstacle_to_resuming, unobserved_future
+from pyroda.frontend.resuming import (
+    has_rows,
+    inputs_of,
+    obstacle_to_resuming,
+    same_rows,
+    unobserved_future,
+)
+from pyroda.model import traits
+from pyroda.model.recording import Group, Recording
 from pyroda.model.state_space import StateSpace
 from pyroda.model.step import Step
 from pyroda.precision import default_dtype
 from pyroda.results.ending import Ending
 from pyroda.results.posterior import Posterior
 from pyroda.trees import flatten, leaves_of, refill
+from pyroda.turns import in_turn
 
 _COMPARED_STEPS = 8
+_CHANGED_PAST = (
+    "To forecast this model it is run on longer data, but that changes its earlier steps. Either "
+    "it uses something like y.mean() or len(y), which belongs outside the model, or a value that "
+    "it reads has changed since the run."
+)
 _NEEDS_INPUTS = (
     "The model has inputs that vary in time, so a forecast needs their future values. Pass the "
     "model's arguments for those steps, with None for the observations: forecast(steps, None, "
@@ -38,6 +53,7 @@ class Forecaster(NamedTuple):
     solve: Callable[[Task], Posterior]
 
 
+@in_turn
 def forecast(
     engine: Forecaster,
     task: Task,
@@ -46,17 +62,17 @@ def forecast(
     args: tuple[Any, ...],
     kwargs: dict[str, Any],
     may_rerun: bool = True,
-    rows: int | None = None,
+    origin: Task | None = None,
 ) -> Posterior:
     """Carry on from the end of ``task``, or, for a model that cannot, run it all again.
 
-    ``rows`` is how many steps the task's job was for, if not as many as its space has.
+    ``origin`` has the call that the model was recorded from, if ``task`` came later.
     """
-    space, past = task
+    space, (recorded, past) = task.space, origin or task
     assert past is not None
-    scanned = rows or space.num_steps - space.first_row
+    scanned = recorded.num_steps - recorded.first_row
     rows = _data_length(past, scanned)
-    with default_dtype(space.dtype):
+    with default_dtype(space.dtype), past.weights.restored():
         job = _future_job(past, rows, steps, args, kwargs) if args or kwargs else None
         if job is not None and (conditioned := space.recording.conditioned):
             job = job.given({name: _blank(own, steps) for name, own in conditioned.items()})
@@ -64,7 +80,7 @@ def forecast(
             future = unobserved_future(space, steps)
         else:  # a model that starts from its first rows would take them from the future's
             lagged = rows > scanned and _data_length(job, steps) == steps
-            future = None if lagged else _record_on(engine, job, space)
+            future = None if lagged else _record_on(engine, job, Task(recorded, past), rows, steps)
         if future is not None and future.fits_after(ending()):
             _check_length(future.num_steps - 1, steps)
             future.handover = ending()
@@ -104,7 +120,10 @@ def _future_job(past: Job, rows: int, steps: int, args: Any, kwargs: dict[str, A
 
     if len(args) + len(kwargs) < len(past.args) + len(past.kwargs):
         _check_signature(past.model, args, kwargs)
-    return Job.of(past.model, filled(args, past.args), filled(kwargs, past.kwargs))
+    job = Job.of(past.model, filled(args, past.args), filled(kwargs, past.kwargs))
+    if job.sources is not None and past.sources is not None:
+        require_same_columns(job.sources.columns, past.sources.columns)
+    return job
 
 
 def _check_signature(model: Callable[..., Any], args: Any, kwargs: dict[str, Any]) -> None:
@@ -119,13 +138,78 @@ def _blank(like: Tensor, steps: int) -> Tensor:
     return like.new_full((steps, *like.shape[1:]), math.nan, dtype=dtype)
 
 
-def _record_on(engine: Forecaster, job: Job, past: StateSpace) -> StateSpace | None:
-    if past.recording.signature is None or past.recording.initial_observed:
+def _record_on(
+    engine: Forecaster, job: Job, past: Task, rows: int, steps: int
+) -> StateSpace | None:
+    """The model called on the future alone, if that is the same model carried on."""
+    before = past.space.recording
+    if before.signature is None or before.initial_observed:
         return None
     space = engine.record(job).space
-    if obstacle_to_resuming(job.model, job.args, job.kwargs, space.recording):
+    recording = space.recording
+    if obstacle_to_resuming(job.model, job.args, job.kwargs, recording):
         return None
+    if recording.num_steps - 1 == steps and rows == before.num_steps - 1:
+        if not _inputs_join_up(past, space, _padded(past, job, rows, steps)):
+            raise UnavailableError(_CHANGED_PAST)
+    assert past.job is not None
+    if _same_settings(past.job, job, rows):
+        space = StateSpace(
+            _with_constants_of(before, recording), space.optional.difference(space.states.slots)
+        )
     return space.unobserved()
+
+
+def _inputs_join_up(past: Task, future: StateSpace, whole: Job) -> bool:
+    """Whether the covariates for all the rows together are the past's and then the future's."""
+    before, after = past.space.recording, future.recording
+    assert before.signature is not None
+    assert after.signature is not None
+    joined, count = inputs_of(whole.call), before.num_steps - 1
+    if joined is None or joined.length != count + after.num_steps - 1:
+        return True
+    parts = zip(
+        joined.tensors, before.signature[1].tensors, after.signature[1].tensors, strict=False
+    )
+    return all(
+        late.isnan().all() or (same_rows(own[:count], early) and same_rows(own[count:], late))
+        for own, early, late in parts
+    )
+
+
+def _same_settings(past: Job, future: Job, rows: int) -> bool:
+    """Whether the arguments that have no rows are as they were."""
+    before, after = (flatten((job.args, job.kwargs)) for job in (past, future))
+    pairs = [
+        (own, after[path])
+        for path, own in before.items()
+        if path in after and not has_rows(own, rows)
+    ]
+    return after.keys() <= before.keys() and all(
+        equal_values(own, new)
+        if isinstance(own, Tensor) and isinstance(new, Tensor)
+        else own is new or (isinstance(own, float | int | str) and own == new)
+        for own, new in pairs
+    )
+
+
+def _with_constants_of(past: Recording, future: Recording) -> Recording:
+    """The future's rows with the run's constants, which may have come from its data or length."""
+    known = {own.structure: own for own in filter(None, [*past.groups[1:], past.with_gaps])}
+
+    def restored(group: Group) -> Group:
+        old = known.get(group.structure)
+        if old is None or not (past.repeats and future.repeats) or old.varying != group.varying:
+            return group
+        pairs = zip(group.bound, old.bound, group.varying, strict=True)
+        return replace(
+            group,
+            bound=[
+                new if varies or new.shape != then.shape else then for new, then, varies in pairs
+            ],
+        )
+
+    return replace(future, groups=[future.groups[0], *map(restored, future.groups[1:])])
 
 
 def _padded(task: Task, future: Job | None, rows: int, steps: int) -> Job:
@@ -157,10 +241,7 @@ def _rerun(engine: Forecaster, past: StateSpace, job: Job, steps: int, guessed: 
         if guessed and _reads_missing_inputs(space, past.num_steps):
             raise DataError(_NEEDS_INPUTS)
         if not _same_past(past, space):
-            raise UnavailableError(
-                "To forecast this model it is run on longer data, but that changes its earlier "
-                "steps: it uses something like y.mean() or len(y). Do that outside the model."
-            )
+            raise UnavailableError(_CHANGED_PAST)
         whole = engine.solve(Task(space, job))
     except InvalidValueError as error:
         raise (DataError(_NEEDS_INPUTS) if guessed else error) from None
@@ -191,6 +272,7 @@ def _same_past(past: StateSpace, longer: StateSpace) -> bool:
         number
         for number in {*range(0, count, count // _COMPARED_STEPS + 1), count - 1}
         if _form(past.step_at(number)) == _form(longer.step_at(number))
+        and traits.differentiable(past) is None  # a simulator is not run for a check
     ]
     return same and all(close(effects(past, number), effects(longer, number)) for number in alike)
 

@@ -27,6 +27,7 @@ from pyroda.model.state_space import StateSpace
 from pyroda.model.structure import Structure, subsampling_scale
 from pyroda.options import Switch
 from pyroda.results.posterior import Posterior
+from pyroda.turns import in_turn
 
 FACTOR_SITE = "log_likelihood"
 
@@ -124,6 +125,10 @@ class Marginalized:
         self._roles: Roles | None = None
         self._proved: set[Structure] = set()
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Marginalized, (self.engine, self.model)
+
+    @in_turn
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         try:
             recorder = self.record(bind(self.model, args, kwargs))

@@ -12,6 +12,9 @@ from torch import Tensor
 
 from pyroda.data.conversion import convert
 from pyroda.frontend.translate import Call, bind
+from pyroda.frontend.weights import Weights
+from pyroda.model.recording import compact_copy
+from pyroda.model.state_space import StateSpace
 from pyroda.precision import device_of_arguments, precision_of_arguments
 from pyroda.results.labelling import label
 from pyroda.results.labels import Labels
@@ -24,6 +27,7 @@ class Job:
 
     Attributes:
         previous: The labels of the run that this one carries on.
+        weights: The model's learnable tensors as they were, once the job is ``frozen``.
     """
 
     model: Callable[..., Any]
@@ -31,6 +35,7 @@ class Job:
     kwargs: dict[str, Any] = field(default_factory=dict)
     sources: Any = None
     previous: Labels | None = None
+    weights: Weights = field(default_factory=Weights)
 
     @classmethod
     def of(cls, model: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Job:
@@ -53,6 +58,25 @@ class Job:
         """The same call with some parameters fixed."""
         return replace(self, model=pyro.condition(self.model, dict(values)))
 
+    def frozen(self, weights: Weights) -> Job:
+        """The call as a result keeps it, safe from later changes to the data and the weights."""
+        args, kwargs = _copied((self.args, self.kwargs))
+        return replace(self, args=args, kwargs=kwargs, weights=weights)
+
+    def check_rows(self, space: StateSpace) -> None:
+        """Question the rows' labels before the work is done, now that their number is known."""
+        if self.sources is not None:
+            self.sources.settle(space.num_steps - space.first_row)
+
     def labels(self, outline: Outline) -> Labels:
         labels = Labels() if self.sources is None else label(self.sources, outline)
         return labels if self.previous is None else labels.following(self.previous)
+
+
+def _copied(item: Any) -> Any:
+    """Plain containers with their data copied. What is being learned is among the weights."""
+    if type(item) in (tuple, list):
+        return type(item)(map(_copied, item))
+    if type(item) is dict:
+        return {key: _copied(part) for key, part in item.items()}
+    return compact_copy(item) if type(item) is Tensor and not item.requires_grad else item

@@ -2,31 +2,13 @@
 
 from __future__ import annotations
 
-import os
-from functools import cache
-from pathlib import Path
-
 import torch
 
+from pyroda.devices import capacity
 from pyroda.errors import ModelError
 from pyroda.model.state_space import StateSpace
 
 _DENSE_COPIES = 8
-
-
-@cache
-def capacity(device: torch.device) -> float:
-    """The bytes of memory on a device; infinite if that cannot be told."""
-    if device.type == "cuda" and torch.cuda.is_available():
-        return torch.cuda.get_device_properties(device).total_memory
-    try:
-        total = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    except (AttributeError, OSError, ValueError):
-        return float("inf")
-    try:
-        return min(total, int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    except (OSError, ValueError):  # no container, or no limit
-        return total
 
 
 def shortage(size: float, device: torch.device) -> str | None:

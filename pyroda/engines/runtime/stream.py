@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 from os import PathLike
-from typing import Any
+from typing import Any, NoReturn
 
 import torch
 from torch import Tensor
@@ -15,6 +15,7 @@ from pyroda.compiler.step import NotCompilable
 from pyroda.data.rows import RowReader
 from pyroda.devices import any_true
 from pyroda.engines.runtime.autosave import Autosave
+from pyroda.engines.runtime.data_review import WILD_ADVICE, WILD_LOSS, review_observations
 from pyroda.engines.runtime.filter import Filter
 from pyroda.engines.runtime.job import Job
 from pyroda.engines.runtime.live_step import Array, LiveStep
@@ -22,7 +23,7 @@ from pyroda.engines.runtime.reports import handed_over
 from pyroda.engines.runtime.resuming import obstacle_to_taking_over
 from pyroda.engines.runtime.run import Pass
 from pyroda.engines.runtime.task import Task
-from pyroda.errors import DataError, ModelError
+from pyroda.errors import DataError, ModelError, warn
 from pyroda.model.next_row import NextRow, obstacle_to_streaming
 from pyroda.model.recording import Group
 from pyroda.precision import default_dtype
@@ -31,6 +32,7 @@ from pyroda.results.ending import Ending
 from pyroda.results.posterior import Posterior
 from pyroda.results.update import Update
 from pyroda.trees import flatten, leaves_of, refill
+from pyroda.turns import in_turn
 
 
 class Stream:
@@ -48,7 +50,8 @@ class Stream:
             raise ModelError(f"{engine._name} cannot stream this model: {obstacle}.")
         assert recording.signature is not None
         with default_dtype(space.dtype):
-            first = engine._solve(task)
+            first = engine._solve_reviewed(task)
+            review_observations(first, is_whole=False)
             assert first._findings.ending is not None
             ending, inputs = first._findings.ending(), recording.signature[1]
             row = [rows[-1].detach().clone() for rows in inputs.tensors]
@@ -57,7 +60,9 @@ class Stream:
         # Where observations feed back, a row with gaps has more latent values.
         gaps = recording.with_gaps
         self._for_gaps = gaps and _RowFilter(engine._quiet(), task, gaps)
-        self._read = RowReader(inputs.row(row), first._labels.coords.values())
+        self._read = RowReader(
+            inputs.row(row), [*first._labels.coords.values(), *first._labels.columns.values()]
+        )
         self._noise = NoiseStream(0, space.dtype, space.device)
         self._first_rows, self._labels = first.num_steps, first._labels
         self._belief = _Belief(ending)
@@ -67,7 +72,7 @@ class Stream:
         self._autosave = engine.autosave and Autosave(
             engine.autosave, engine.autosave_seconds, lambda: self.posterior
         )
-        self.num_steps = first.num_steps
+        self.num_steps, self._least_likely = first.num_steps, -WILD_LOSS - 30 * space.sensors.size
 
     def update(self, row: Any = None) -> Update:
         """Take one row, as the step gets it; None or NaN is missing.
@@ -88,6 +93,11 @@ class Stream:
                 )
             raise
         self._latest, self._belief, self.num_steps = update, belief, self.num_steps + 1
+        if min(update._log_likelihood().flatten().tolist()) < self._least_likely:
+            warn(
+                f"The stream's row {self.num_steps - 1} is all but impossible under the model, and "
+                f"has pulled the estimates far. {WILD_ADVICE}"
+            )
         if self._autosave:
             self._autosave.if_due()
         return update
@@ -110,6 +120,12 @@ class Stream:
     def save(self, path: str | PathLike[str]) -> None:
         """Write ``posterior``; ``engine.stream(pyroda.load(path), model, rows)`` carries on."""
         self.posterior.save(path)
+
+    def __reduce__(self) -> NoReturn:
+        raise TypeError(
+            "A stream holds its model and compiled code, so it cannot be pickled or copied. Keep "
+            "stream.posterior, and carry on with engine.stream(posterior, model, rows)."
+        )
 
     def __repr__(self) -> str:
         return f"Stream({self._filter.engine._name}, {self.num_steps} rows)"
@@ -141,10 +157,11 @@ class _RowFilter:
         assert task.job is not None
         self.engine, self.model, self.dtype = engine, NextRow(task.space, group), task.space.dtype
         self.job = Job(task.job.model, ())
-        self._first_job, self._first_rows = task.job, task.space.num_steps - task.space.first_row
+        self._origin = task
         self._live: LiveStep | None = None
         self._is_prepared = False
 
+    @torch.no_grad()
     def prepare(self, ending: Ending, row: Sequence[Tensor]) -> None:
         """Check that rows like this one can follow, and compile for them."""
         engine, task = self.engine, self._task(ending, row)
@@ -163,8 +180,7 @@ class _RowFilter:
         self, before: _Belief, row: Sequence[Tensor], noise: NoiseStream
     ) -> tuple[Update, _Belief]:
         if not self._is_prepared:
-            with torch.no_grad(), default_dtype(self.dtype):
-                self.prepare(before.ending, row)
+            self._prepare_late(before.ending, row)
         live, row = self._live, [leaf.clone() for leaf in row]
         if live is None or (results := live(before.arrays, row, noise)) is None:
             return self._plainly(before.ending, row, noise)
@@ -173,11 +189,17 @@ class _RowFilter:
         states, score = partial(live.filtered, results), partial(live.log_likelihood, results)
         return Update(self._outline, states, score, posterior), after
 
+    @in_turn
+    def _prepare_late(self, ending: Ending, row: Sequence[Tensor]) -> None:
+        with default_dtype(self.dtype):
+            self.prepare(ending, row)
+
     def _task(self, ending: Ending, row: Sequence[Tensor]) -> Task:
         space = self.model.space(row)
         space.handover = ending
         return Task(space, self.job)
 
+    @in_turn
     @torch.no_grad()
     def _plainly(
         self, ending: Ending, row: Sequence[Tensor], noise: NoiseStream
@@ -192,6 +214,7 @@ class _RowFilter:
             noise.restore(after.noise)
         return Update.of(self._with_future(found, task)), _Belief(after)
 
+    @in_turn
     @torch.no_grad()
     def _posterior(
         self,
@@ -214,8 +237,5 @@ class _RowFilter:
     def _with_future(self, found: Posterior, task: Task) -> Posterior:
         """A forecast may need the form of the model's arguments, which only the first call had."""
         assert found._findings.ending is not None
-        first = Task(task.space, self._first_job)
-        found._findings.future = self.engine._future(
-            first, found._findings.ending, self._first_rows
-        )
+        found._findings.future = self.engine._future(task, found._findings.ending, self._origin)
         return found

@@ -105,6 +105,13 @@ class MCMCSmoother(Engine):
             raise ValueError("With marginalize there are no drawn paths for history=True to keep.")
         super().__init__(compile=compile, progress=progress)
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Pyro's kernels hold functions that do not pickle."""
+        return {name: value for name, value in vars(self).items() if name != "_example"}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _example=_example_kernel(state["kernel"]))
+
     def _run(self, job: Job) -> Posterior:
         seed = getattr(self.marginalize, "seed", None) if self.seed is None else self.seed
         total = self.num_chains * (self.warmup_steps + self.num_samples * self.thin)

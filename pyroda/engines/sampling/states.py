@@ -21,6 +21,7 @@ from pyroda.precision import default_dtype
 from pyroda.results.mixture import mix
 from pyroda.results.posterior import Findings, Posterior
 from pyroda.results.tracks import DeferredTrack
+from pyroda.turns import in_turn
 
 _MOST_RUNS = 400
 
@@ -40,6 +41,7 @@ def average_states(target: Integrated, drawn: Values, progress: Switch) -> Poste
 
     smoother = _best_smoother(target, draw(0))
 
+    @in_turn
     @cache
     @torch.no_grad()
     def whole() -> Posterior:

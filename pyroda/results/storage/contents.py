@@ -1,4 +1,4 @@
-"""What a file holds of a ``Posterior``. Every key here is part of format version 1."""
+"""What a file holds of a ``Posterior``. Every key here is part of the format."""
 
 from __future__ import annotations
 
@@ -44,7 +44,7 @@ def describe(posterior: Posterior) -> Tree:
         "present": outline.present[:count],
         "notes": outline.notes,
         "labels": posterior._labels.encode(),
-        **{name: _describe_track(getattr(findings, name)) for name in _TRACKS},
+        **{name: describe_track(getattr(findings, name)) for name in _TRACKS},
         "log_likelihoods": findings.log_likelihoods,
         "paths": _describe_paths(findings),
         "parameters": posterior.parameters,
@@ -73,7 +73,7 @@ def rebuild(tree: Tree) -> Posterior:
         tree["notes"],
         Labels.decode(tree["labels"]),
     )
-    states, predicted, forecasts = (tree[name] and _rebuild_track(tree[name]) for name in _TRACKS)
+    states, predicted, forecasts = (tree[name] and rebuild_track(tree[name]) for name in _TRACKS)
     findings = Findings(states, predicted, forecasts)
     findings.paths = tree["paths"] and _rebuild_paths(tree["paths"], findings.states)
     for name in ("log_likelihoods", "parameters", "diagnostics", "num_chains", "is_forecast"):
@@ -102,7 +102,7 @@ def _rebuild_sites(trees: list[Tree]) -> Sites:
     return {tree["name"]: (_rebuild_slot(tree), tree["filled"]) for tree in trees}
 
 
-def _describe_track(track: Track | None) -> Tree | None:
+def describe_track(track: Track | None) -> Tree | None:
     if track is None:
         return None
     track = track.settled()
@@ -124,7 +124,7 @@ def _describe_track(track: Track | None) -> Tree | None:
     return tree | {"covariance": track.covariance(slice(0, width)) if wanted else None}
 
 
-def _rebuild_track(tree: Tree) -> Track:
+def rebuild_track(tree: Tree) -> Track:
     kind, mean = tree["kind"], tree["mean"]
     if kind == "point":
         return PointTrack(mean, tree["advice"])

@@ -4,19 +4,24 @@ from __future__ import annotations
 
 import json
 import os
+import re
 import secrets
 import shutil
 import zlib
 from pathlib import Path
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from pyroda.devices import capacity
 from pyroda.errors import DataError
 from pyroda.results.posterior import Posterior
-from pyroda.results.storage import contents, tree
+from pyroda.results.storage import consistency, contents, tree
 
-FORMAT, VERSION = "pyroda.posterior", 1
+FORMAT, VERSION = "pyroda.posterior", 2
+_LONGEST_DESCRIPTION = 90 * 10**6  # bytes; safetensors reads no header above 100 MB
+_DEEPEST = 100
 
 
 def save(posterior: Posterior, path: str | os.PathLike[str]) -> None:
@@ -25,8 +30,10 @@ def save(posterior: Posterior, path: str | os.PathLike[str]) -> None:
     tensors: dict[str, Tensor] = {}
     with torch.no_grad():
         description = json.dumps(tree.encode(contents.describe(posterior), "", tensors))
+    if excess := _excess(description):
+        raise ValueError(f"This result cannot be saved: {excess}.")
     metadata = {"format": FORMAT, "version": str(VERSION), "description": description}
-    metadata["crc32"] = _checksum(description, tensors)
+    metadata["crc32"] = _checksum(VERSION, description, tensors)
     _replace(Path(path), serialize(tensors, metadata))
 
 
@@ -56,39 +63,69 @@ def load(path: str | os.PathLike[str], *, device: torch.device | str = "cpu") ->
     """
     from safetensors import SafetensorError, safe_open
 
-    with open(path, "rb"):  # so that a missing file gets Python's own error
-        pass
+    with open(path, "rb") as opened:  # so that a missing file gets Python's own error
+        size = os.fstat(opened.fileno()).st_size
+    if size > capacity(torch.device("cpu")):
+        raise DataError(
+            f"'{path}' has {size / 1e9:,.0f} GB, which is more than this machine's memory."
+        )
     try:
         with safe_open(os.fspath(path), "pt") as file:
             metadata = file.metadata() or {}
-            _check_format(path, metadata)
+            version, description = _version(path, metadata), metadata.get("description", "")
+            if excess := _excess(description):
+                raise DataError(f"'{path}' is not a file that posterior.save wrote: {excess}.")
             # Copied, so that nothing depends on the file once it is closed.
             tensors = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
-    except SafetensorError as error:
+    except (SafetensorError, RuntimeError) as error:
         raise DataError(
             f"'{path}' is truncated, damaged, or not a file that posterior.save wrote ({error})."
         ) from error
-    description = metadata.get("description", "")
-    if metadata.get("crc32") != _checksum(description, tensors):
+    if metadata.get("crc32") != _checksum(version, description, tensors):
         raise DataError(f"'{path}' is damaged: its contents do not match its checksum.")
     tensors = {name: tensor.to(device) for name, tensor in tensors.items()}
-    return contents.rebuild(tree.decode(json.loads(description), tensors))
+    try:
+        described = tree.decode(json.loads(description), tensors)
+        consistency.check(described)
+        return contents.rebuild(described)
+    except (ValueError, TypeError, LookupError, AttributeError, RuntimeError) as error:
+        raise DataError(f"'{path}' is damaged: its parts do not fit together ({error}).") from error
 
 
-def _check_format(path: object, metadata: dict[str, str]) -> None:
+def _excess(description: str) -> str | None:
+    """Which limit a description is past, found without parsing it."""
+    if len(description) > _LONGEST_DESCRIPTION:
+        return f"its labels and notes take more than {_LONGEST_DESCRIPTION // 10**6} MB"
+    bare = re.sub(r'"[^"]*"', "", re.sub(r"\\.", "", description))
+    codes = np.frombuffer(bare.encode(), np.uint8) | 32  # square brackets become curly ones
+    steps = (codes == ord("{")).astype(np.int8) - (codes == ord("}"))
+    if steps[steps != 0].cumsum().max(initial=0) > _DEEPEST:
+        return f"its contents are nested more than {_DEEPEST} deep"
+    return None
+
+
+def _version(path: object, metadata: dict[str, str]) -> int:
     version = metadata.get("version", "")
-    if metadata.get("format") != FORMAT or not version.isdecimal():
+    if metadata.get("format") != FORMAT or not re.fullmatch(r"[1-9][0-9]{0,8}", version):
         raise DataError(f"'{path}' is a safetensors file, but not one that posterior.save wrote.")
     if int(version) > VERSION:
         raise DataError(
             f"'{path}' has format version {version}, which is newer than this release of pyroda "
             f"reads (up to {VERSION}). Upgrade pyroda."
         )
+    return int(version)
 
 
-def _checksum(description: str, tensors: dict[str, Tensor]) -> str:
+def _checksum(version: int, description: str, tensors: dict[str, Tensor]) -> str:
     total = zlib.crc32(description.encode())
     for name in sorted(tensors):
+        if version > 1:
+            form = [
+                name,
+                str(tensors[name].dtype).removeprefix("torch."),
+                list(tensors[name].shape),
+            ]
+            total = zlib.crc32(json.dumps(form).encode(), total)
         if tensors[name].numel():
             total = zlib.crc32(tensors[name].reshape(-1).view(torch.uint8).numpy().data, total)
     return f"{total:08x}"
