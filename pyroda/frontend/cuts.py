@@ -69,7 +69,7 @@ def cut_step(
     for name, node in carried.items():
         if name not in outputs:
             shape, twin = tuple(node.value.shape), slots_of.get(node)
-            axes = _guess_axes(shape, plates) if twin is None else twin.axes
+            axes = twin.axes if twin and twin.shape == shape else _guess_axes(shape, plates)
             outputs[name] = (Slot(name, shape, kind_of(node.value.dtype), axes), builder.add(node))
     used, bound = [], []
     for index, node in builder.leaves:

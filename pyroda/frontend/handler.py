@@ -343,6 +343,11 @@ class Recorder(ScanHandler):
         with unwatched():
             if any_true(value != value) or (masked and site.mask and any_true(~site.mask.value)):
                 twins, site.merged = fill(site, self.observer, masked)
+                if site.merged.value.shape != value.shape:
+                    raise ModelError(
+                        f"Site '{site.name}' has a gap that later steps use, in data that several "
+                        "series or enumerated values share. Write the model with pyroda.scan."
+                    )
                 entry.filling = [*twins, reported(site, site.merged)]
                 self.tape.stand_in(value, site.merged)
                 msg["value"] = self.tape.watch(site.merged.value, site.merged).value

@@ -164,7 +164,9 @@ def _gives_the_step(space: StateSpace, segment: Segment, part: _LinearPart) -> b
     values = dict(zip(program.fixed, map(shaken, segment.fixed(0)), strict=True))
     own = Segment(program, segment.steps[:1], values, frozenset())
     count, size = space.num_series, space.states.size
-    points = [scale * (uniform(count, size + space.noise_size) - 0.3) for scale in (3, -1000)]
+    # The same for all series, as a state that they share is read from the first.
+    points = [scale * (uniform(1, size + space.noise_size) - 0.3) for scale in (3, -1000)]
+    points = [point.expand(count, -1) for point in points]
 
     def at_points(step: Step) -> list[Tensor]:
         moved = [step.transition(point[:, :size], point[:, size:]) for point in points]

@@ -24,6 +24,7 @@ from pyroda.errors import ModelError
 from pyroda.tracing import pure
 from pyroda.tracing.buffers import Buffer, address
 from pyroda.tracing.calls import Role, role_of
+from pyroda.tracing.casting import floating_dtype, retry_in_one_precision
 from pyroda.tracing.derivatives import Freezer, FunctionCall, function_frame
 from pyroda.tracing.graph import (
     LATENT,
@@ -37,7 +38,6 @@ from pyroda.tracing.graph import (
     Template,
     call,
     freeze,
-    in_precision,
     name_of,
 )
 from pyroda.tracing.guard import Guard, lower_guards, raise_guards
@@ -46,9 +46,6 @@ from pyroda.tracing.snapshot import OPAQUE, Snapshot, is_library
 from pyroda.trees import leaves_of
 
 Func = Callable[..., Any]
-# Arithmetic that torch refuses on integers or booleans, which covariates often are.
-_ON_REALS = """matmul rmatmul mm mv bmm dot inner linear einsum tensordot addmm addmv linalg_vecdot
-    sub rsub neg mean std var norm lerp addcmul softmax"""
 _LIKE_SECOND: dict[str, Func] = {
     "expand_as": lambda value, other: (Tensor.expand, (value, other.shape)),
     "view_as": lambda value, other: (Tensor.reshape, (value, other.shape)),
@@ -184,9 +181,10 @@ class Tape(TorchFunctionMode):
         try:
             result = func(*args, **kwargs)
         except RuntimeError:
-            if (real := self._as_real(func, template, tensors)) is not None:
+            if (dtype := floating_dtype(func, template, tensors)) is not None:
+                real = [self.apply(Tensor.to, tensor, dtype) for tensor in tensors]
                 return call(partial(self.apply, func), template, real)
-            result = _retry_in_one_precision(func, template, tensors)
+            result = retry_in_one_precision(func, template, tensors)
         if suspect and before != (after := _generator_states(tensors)):
             self._repeatable.discard((func, template))
             if taint & UNKNOWN:
@@ -203,20 +201,6 @@ class Tape(TorchFunctionMode):
         if self._grad_enabled and not torch.is_grad_enabled() and self._running_call() is None:
             inputs = [self._freeze(node) for node in inputs]
         return self._keep(result, Node(result, taint, func, template, inputs), tensors)
-
-    def _as_real(
-        self, func: Func, template: Template, tensors: list[Tensor]
-    ) -> list[Tensor] | None:
-        """The arguments with integers and booleans made floating, if the call then succeeds."""
-        floating = [t.dtype for t in tensors if t.is_floating_point() or t.is_complex()]
-        if len(floating) == len(tensors) or name_of(func).strip("_") not in _ON_REALS.split():
-            return None
-        dtype = max(floating, key=lambda own: own.itemsize, default=torch.get_default_dtype())
-        try:
-            call(func, template, [tensor.to(dtype) for tensor in tensors])
-        except RuntimeError:
-            return None
-        return [self.apply(Tensor.to, tensor, dtype) for tensor in tensors]
 
     def _is_new(self, func: Func, template: Template) -> bool:
         if _private.count_dispatch_modes():  # under fake tensors, a generator has no state
@@ -595,14 +579,3 @@ def _generator_states(tensors: Sequence[Tensor]) -> list[bytes]:
 
 def _is_expanded(view: Tensor) -> bool:
     return any(size > 1 and not step for size, step in zip(view.shape, view.stride(), strict=True))
-
-
-def _retry_in_one_precision(func: Func, template: Any, tensors: list[Tensor]) -> Any:
-    """Let float32 weights meet float64 data, and a constant made on the CPU meet GPU data."""
-    floating = [t.dtype.to_real() for t in tensors if t.is_floating_point() or t.is_complex()]
-    devices = {t.device for t in tensors}
-    if len(set(floating)) < 2 and len(devices) < 2:
-        raise
-    device = max(devices, key=lambda device: device.type != "cpu")
-    dtype = torch.float64 if torch.float64 in floating else torch.float32
-    return call(func, template, [in_precision(t, dtype).to(device) for t in tensors])

@@ -7,6 +7,7 @@ import torch
 
 import pyroda
 from tests.support.compare import assert_close
+from tests.support.models import scalar
 
 Y = [1.0, 2.0, 3.0, 9.0, 4.0, 5.0]
 
@@ -105,3 +106,28 @@ def test_noise_among_a_scans_inputs_is_flagged_and_can_be_declared():
     expected = dist.MultivariateNormal(torch.zeros(12), steps @ steps.T + 0.25 * torch.eye(12))
     assert_close(fit.log_likelihood, expected.log_prob(y))
     assert list(fit.parameters) == ["scale"]
+
+
+@pytest.mark.parametrize("y", [Y, [1.0, None, 3.0]], ids=["whole", "gap"])
+def test_an_enumerated_parameter_with_a_constant_start(y):
+    def model(y):
+        choice = pyro.sample(
+            "choice", dist.Categorical(torch.ones(3)), infer={"enumerate": "parallel"}
+        )
+        factor = torch.tensor([0.2, 0.6, 1.0])[choice]
+        pyroda.scan(lambda last, y_t: autoregress(factor * last, y_t), lambda: torch.zeros(()), y)
+
+    engine, y = pyroda.KalmanFilter(), torch.tensor([torch.nan if v is None else v for v in y])
+    each = [
+        engine.run(pyro.condition(model, {"choice": k}), y).log_likelihood for k in torch.arange(3)
+    ]
+    loss = pyro.infer.TraceEnum_ELBO(max_plate_nesting=0).loss(engine(model), lambda y: None, y)
+    assert_close(-loss, torch.stack(each).exp().mean().log())
+
+
+def test_a_guided_particle_filter_forecasts():
+    def guide(x, y_t):
+        pyro.sample("x", dist.Normal((x + y_t) / 2, 1.0))
+
+    posterior = pyroda.ParticleFilter(2000, proposal=guide, seed=0).run(scalar(), Y[:3])
+    assert_close(posterior.forecast(1)["x"].mean, 17 / 7, atol=0.2)

@@ -4,31 +4,32 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Iterator
-from dataclasses import replace
 from functools import cache, partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from pyroda.compiler.step import NotCompilable
 from pyroda.devices import has_values, is_free_to_read
-from pyroda.engines.gaussian.base import Setup, advance, blank_gaussian
-from pyroda.engines.gaussian.linearize import Linearize
+from pyroda.engines.gaussian.base import blank_gaussian
+from pyroda.engines.gaussian.kalman_shortcuts import (
+    advance_if_benign,
+    has_independent_sensors,
+    kernel_total,
+    pure_total,
+)
 from pyroda.engines.runtime import fusion, policy
 from pyroda.engines.runtime.beliefs import Gaussian
-from pyroda.engines.runtime.driver import Given
 from pyroda.engines.runtime.findings import gaussian_track
 from pyroda.engines.runtime.handler import LikelihoodFilter
 from pyroda.engines.runtime.memory import fits_dense_covariance
-from pyroda.engines.runtime.method import Detail, Method, Outcome
+from pyroda.engines.runtime.method import Detail, Method
 from pyroda.engines.runtime.progress import Progress
 from pyroda.engines.runtime.task import Task
 from pyroda.kernels.kalman import likelihood, solver
 from pyroda.model import traits
-from pyroda.model.matrices import learns_only_noise, linear_system
+from pyroda.model.matrices import linear_system
 from pyroda.model.state_space import StateSpace
-from pyroda.model.step import Step
 from pyroda.model.validation import blame_inputs
 from pyroda.ops.kalman.system import LinearSystem, Moments
 from pyroda.options import Switch, check_switch
@@ -39,7 +40,6 @@ from pyroda.results.posterior import Findings, Posterior
 from pyroda.results.tracks import DeferredTrack, GaussianTrack, Track
 
 _LONG_RUN = 5000  # steps of all series
-_BENIGN_RATIO = 1e8  # of a forecast's variance to its noise's
 _BATCH_NUMBERS = 2**21
 
 
@@ -88,7 +88,7 @@ class KalmanFilter(LikelihoodFilter):
 
     def _method(self, space: StateSpace, detail: Detail) -> Method[Gaussian]:
         """For a stream. It fails where the solver's extra care is needed."""
-        return Method(_advance_if_benign, detail == "history", self.compile)
+        return Method(advance_if_benign, detail == "history", self.compile)
 
     def _unreportable(self, space: StateSpace) -> frozenset[str]:
         return traits.nonlinear_extras(space)
@@ -102,7 +102,7 @@ class KalmanFilter(LikelihoodFilter):
         return False, solver.SCAN_IF_SAFE
 
     def _by_series(self, space: StateSpace) -> Tensor:
-        if self._allows_kernel and (found := _kernel_total(space, True)) is not None:
+        if self._allows_kernel and (found := kernel_total(space, True)) is not None:
             return found
         return super()._by_series(space)
 
@@ -111,7 +111,7 @@ class KalmanFilter(LikelihoodFilter):
         return self.compile is not False and self.parallel is not True
 
     def _pure_likelihood(self, space: StateSpace) -> fusion.Likelihood | None:
-        return fusion.Likelihood(_pure_total, "Kalman") if self._allows_kernel else None
+        return fusion.Likelihood(pure_total, "Kalman") if self._allows_kernel else None
 
     def _log_likelihoods(self, space: StateSpace) -> Tensor:
         system = linear_system(space, self.compile is not False)
@@ -145,7 +145,7 @@ class KalmanFilter(LikelihoodFilter):
             or (~system.present.all(-1)).sum() * 50 < system.bias.shape[:2].numel()
         ):
             return None
-        found = likelihood.by_step(system, _has_independent_sensors(space))
+        found = likelihood.by_step(system, has_independent_sensors(space))
         return None if found is None else found.to(space.dtype)
 
     def _solve_many(self, tasks: Iterable[tuple[Task, int | None]]) -> Iterator[Posterior]:
@@ -205,38 +205,6 @@ class KalmanSmoother(KalmanFilter):
     """
 
     _smooths = True
-
-
-def _advance_if_benign(
-    history: bool, belief: Gaussian, step: Step, given: Given
-) -> Outcome[Gaussian]:
-    outcome = advance(Setup(Linearize(keep=False), 1.0, history), belief, step, given)
-    forecast, noise = outcome.forecast(), step.in_float64().noise_root().diagonal(dim1=-2, dim2=-1)
-    narrow = forecast.variance < _BENIGN_RATIO * noise.square()
-    near = forecast.mean.square() <= _BENIGN_RATIO * (step.observations.square() + noise.square())
-    benign = (narrow & near | ~step.present).all(-1)
-    return replace(outcome, log_likelihood=outcome.log_likelihood.where(benign, math.nan))
-
-
-def _has_independent_sensors(space: StateSpace) -> bool:
-    sites = [site for segment in space.segments for site in segment.program.observed]
-    return all(site.law.kind != "correlated" for site in sites)
-
-
-def _kernel_total(space: StateSpace, replay: bool) -> Tensor | None:
-    if not is_free_to_read(space.observations):
-        return None
-    system = linear_system(space, replay)
-    if learns_only_noise(space):  # the slopes by these are the dearest
-        constant = {name: getattr(system, name).detach() for name in ("transition", "observation")}
-        system = system._replace(**constant)
-    return likelihood.total(system, _has_independent_sensors(space))
-
-
-def _pure_total(space: StateSpace, noise: Tensor) -> Tensor:
-    if (found := _kernel_total(space, False)) is None:
-        raise NotCompilable("the system is too large or too ill-conditioned for the C++ kernel")
-    return found
 
 
 def _cost_without_numba(space: StateSpace) -> float:

@@ -15,11 +15,11 @@ from pyroda.engines.objective.charts import Form
 from pyroda.engines.objective.fused import Formula, Values
 from pyroda.engines.objective.parameters import Parameters
 from pyroda.engines.objective.target import ModelTarget, joined_results
-from pyroda.engines.runtime.data_review import review_rounding_of_data
 from pyroda.engines.runtime.driver import noise_worker
 from pyroda.engines.runtime.fusion import Likelihood
 from pyroda.engines.runtime.handler import LikelihoodFilter, Marginalized, as_factor
 from pyroda.engines.runtime.job import Job
+from pyroda.engines.runtime.rounding import review_rounding_of_data
 from pyroda.engines.runtime.task import Task
 from pyroda.frontend.once import Attempt, Once, record_once
 from pyroda.frontend.translate import state_space

@@ -13,10 +13,10 @@ from pyro.poutine.messenger import Messenger
 from torch import Tensor
 
 from pyroda.engines.objective.parameters import leaf_of
-from pyroda.engines.runtime.data_review import review_rounding_of_data
 from pyroda.engines.runtime.driver import Tensors
 from pyroda.engines.runtime.engine import Engine
 from pyroda.engines.runtime.job import Job
+from pyroda.engines.runtime.rounding import review_rounding_of_data
 from pyroda.engines.runtime.task import Task
 from pyroda.frontend.lifting import Lift
 from pyroda.frontend.once import Attempt, record_once

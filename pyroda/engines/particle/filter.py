@@ -14,7 +14,7 @@ from typing import Any
 
 from torch import Tensor
 
-from pyroda.devices import any_true
+from pyroda.devices import any_true, has_values
 from pyroda.engines.particle import moves, proposals
 from pyroda.engines.runtime.beliefs import Particles
 from pyroda.engines.runtime.driver import nothing, standard_normal
@@ -107,7 +107,9 @@ class ParticleFilter(LikelihoodFilter):
         )
 
     def _method(self, space: StateSpace, detail: Detail) -> Method[Particles]:
-        guide = proposals.Guide(self.proposal, space) if callable(self.proposal) else None
+        guide = None
+        if callable(self.proposal) and not (has_values(space.present) and not space.present.any()):
+            guide = proposals.Guide(self.proposal, space)  # a forecast has no row to guide it
         setup = moves.Setup(
             self.resampling if self._resamples else None,
             self.ess_threshold,

@@ -14,12 +14,7 @@ import torch
 from pyroda.devices import any_true, has_values
 from pyroda.engines.runtime.autosave import Autosave
 from pyroda.engines.runtime.beliefs import Belief
-from pyroda.engines.runtime.data_review import (
-    review_observations,
-    review_rounding_of_data,
-    review_rounding_of_states,
-    reviewing_failure,
-)
+from pyroda.engines.runtime.data_review import review_observations, reviewing_failure
 from pyroda.engines.runtime.engine import Engine, Model
 from pyroda.engines.runtime.findings import (
     SMALL_HISTORY,
@@ -36,6 +31,7 @@ from pyroda.engines.runtime.method import Detail, Method
 from pyroda.engines.runtime.progress import Progress
 from pyroda.engines.runtime.reports import Estimates, Report
 from pyroda.engines.runtime.resuming import ending_of, obstacle_to_taking_over, skipped_rows
+from pyroda.engines.runtime.rounding import review_rounding_of_data, review_rounding_of_states
 from pyroda.engines.runtime.run import Pass, Run
 from pyroda.engines.runtime.task import Task
 from pyroda.errors import ModelError, UnavailableError

@@ -12,33 +12,28 @@ import torch
 from torch import Tensor
 
 from pyroda.data.sources import require_same_columns
-from pyroda.devices import any_true, equal_values
+from pyroda.engines.runtime.continuity import (
+    CHANGED_PAST,
+    inputs_join_up,
+    same_past,
+    same_settings,
+    with_constants_of,
+)
 from pyroda.engines.runtime.job import Job
 from pyroda.engines.runtime.task import Task
 from pyroda.errors import DataError, InvalidValueError, UnavailableError
 from pyroda.frontend.resuming import (
     has_rows,
-    inputs_of,
     obstacle_to_resuming,
-    same_rows,
     unobserved_future,
 )
-from pyroda.model import traits
-from pyroda.model.recording import Group, Recording
 from pyroda.model.state_space import StateSpace
-from pyroda.model.step import Step
 from pyroda.precision import default_dtype
 from pyroda.results.ending import Ending
 from pyroda.results.posterior import Posterior
 from pyroda.trees import flatten, leaves_of, refill
 from pyroda.turns import in_turn
 
-_COMPARED_STEPS = 8
-_CHANGED_PAST = (
-    "To forecast this model it is run on longer data, but that changes its earlier steps. Either "
-    "it uses something like y.mean() or len(y), which belongs outside the model, or a value that "
-    "it reads has changed since the run."
-)
 _NEEDS_INPUTS = (
     "The model has inputs that vary in time, so a forecast needs their future values. Pass the "
     "model's arguments for those steps, with None for the observations: forecast(steps, None, "
@@ -150,66 +145,14 @@ def _record_on(
     if obstacle_to_resuming(job.model, job.args, job.kwargs, recording):
         return None
     if recording.num_steps - 1 == steps and rows == before.num_steps - 1:
-        if not _inputs_join_up(past, space, _padded(past, job, rows, steps)):
-            raise UnavailableError(_CHANGED_PAST)
+        if not inputs_join_up(past, space, _padded(past, job, rows, steps)):
+            raise UnavailableError(CHANGED_PAST)
     assert past.job is not None
-    if _same_settings(past.job, job, rows):
+    if same_settings(past.job, job, rows):
         space = StateSpace(
-            _with_constants_of(before, recording), space.optional.difference(space.states.slots)
+            with_constants_of(before, recording), space.optional.difference(space.states.slots)
         )
     return space.unobserved()
-
-
-def _inputs_join_up(past: Task, future: StateSpace, whole: Job) -> bool:
-    """Whether the covariates for all the rows together are the past's and then the future's."""
-    before, after = past.space.recording, future.recording
-    assert before.signature is not None
-    assert after.signature is not None
-    joined, count = inputs_of(whole.call), before.num_steps - 1
-    if joined is None or joined.length != count + after.num_steps - 1:
-        return True
-    parts = zip(
-        joined.tensors, before.signature[1].tensors, after.signature[1].tensors, strict=False
-    )
-    return all(
-        late.isnan().all() or (same_rows(own[:count], early) and same_rows(own[count:], late))
-        for own, early, late in parts
-    )
-
-
-def _same_settings(past: Job, future: Job, rows: int) -> bool:
-    """Whether the arguments that have no rows are as they were."""
-    before, after = (flatten((job.args, job.kwargs)) for job in (past, future))
-    pairs = [
-        (own, after[path])
-        for path, own in before.items()
-        if path in after and not has_rows(own, rows)
-    ]
-    return after.keys() <= before.keys() and all(
-        equal_values(own, new)
-        if isinstance(own, Tensor) and isinstance(new, Tensor)
-        else own is new or (isinstance(own, float | int | str) and own == new)
-        for own, new in pairs
-    )
-
-
-def _with_constants_of(past: Recording, future: Recording) -> Recording:
-    """The future's rows with the run's constants, which may have come from its data or length."""
-    known = {own.structure: own for own in filter(None, [*past.groups[1:], past.with_gaps])}
-
-    def restored(group: Group) -> Group:
-        old = known.get(group.structure)
-        if old is None or not (past.repeats and future.repeats) or old.varying != group.varying:
-            return group
-        pairs = zip(group.bound, old.bound, group.varying, strict=True)
-        return replace(
-            group,
-            bound=[
-                new if varies or new.shape != then.shape else then for new, then, varies in pairs
-            ],
-        )
-
-    return replace(future, groups=[future.groups[0], *map(restored, future.groups[1:])])
 
 
 def _padded(task: Task, future: Job | None, rows: int, steps: int) -> Job:
@@ -240,46 +183,13 @@ def _rerun(engine: Forecaster, past: StateSpace, job: Job, steps: int, guessed: 
         _check_length(space.num_steps - past.num_steps, steps)
         if guessed and _reads_missing_inputs(space, past.num_steps):
             raise DataError(_NEEDS_INPUTS)
-        if not _same_past(past, space):
-            raise UnavailableError(_CHANGED_PAST)
+        if not same_past(past, space):
+            raise UnavailableError(CHANGED_PAST)
         whole = engine.solve(Task(space, job))
     except InvalidValueError as error:
         raise (DataError(_NEEDS_INPUTS) if guessed else error) from None
     outline = replace(whole._outline, first_row=past.num_steps)
     return Posterior(whole.engine, outline, replace(whole._findings, diagnostics={}, future=None))
-
-
-@torch.no_grad()
-def _same_past(past: StateSpace, longer: StateSpace) -> bool:
-    """Compare all the observations, and what some of the steps do."""
-    count = past.num_steps
-
-    def effects(space: StateSpace, number: int) -> Tensor:
-        step, state = space.step_at(number), space.observations.new_ones(space.num_series, 1)
-        noise = state.expand(-1, step.program.own_noise_size) / 3
-        state = step.transition(state.expand(-1, space.states.size) / 2, noise)
-        return torch.cat([state.flatten(), step.log_likelihood(state)])
-
-    def close(one: Tensor, other: Tensor) -> bool:
-        slack = 1000 * torch.finfo(past.dtype).eps
-        return not any_true(~torch.isclose(one, other.to(one), slack, slack, equal_nan=True))
-
-    if past.sensors != longer.sensors:
-        return True
-    same = equal_values(past.present, longer.present[:count])
-    same = same and close(past.observations, longer.observations[:count])
-    alike = [
-        number
-        for number in {*range(0, count, count // _COMPARED_STEPS + 1), count - 1}
-        if _form(past.step_at(number)) == _form(longer.step_at(number))
-        and traits.differentiable(past) is None  # a simulator is not run for a check
-    ]
-    return same and all(close(effects(past, number), effects(longer, number)) for number in alike)
-
-
-def _form(step: Step) -> tuple[Any, ...]:
-    program = step.program
-    return program.states, [slot for slot, _ in program.outputs], program.own_noise_size
 
 
 def _reads_missing_inputs(space: StateSpace, first: int) -> bool:
