@@ -89,6 +89,8 @@ class _Walk:
         if isinstance(value, dict | tuple | list):
             return self._container(value, name)
         if is_columnar(value):
+            if hasattr(getattr(value, "dtype", None), "inner"):  # polars' column of arrays
+                return self.visit(value.to_list(), name)
             value = as_pandas(value)
         # An object of theirs cannot exist unless they have been imported.
         if (pandas := sys.modules.get("pandas")) is not None:

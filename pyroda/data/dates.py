@@ -67,7 +67,7 @@ class Reading(NamedTuple):
 
     @property
     def has_years(self) -> bool:
-        return "%" not in self.format or "%y" in self.format.lower()
+        return "%" not in self.format or re.search("%[yYG]", self.format) is not None
 
 
 def readings(index: Any) -> list[Reading]:
@@ -110,6 +110,9 @@ def _candidates(texts: Any) -> list[Reading]:
     def mostly(pattern: re.Pattern[str]) -> bool:
         return 2 * sum(pattern.fullmatch(text) is not None for text in texts) >= len(texts)
 
+    seasons = [re.fullmatch(r"\d\d(\d\d)[-/](\d\d)", text) for text in texts]
+    if len(texts) > 1 and all(own and int(own[2]) == (int(own[1]) + 1) % 100 for own in seasons):
+        return []  # 2005/06 is then no month
     if mostly(_ISO):
         # Offsets that change with the season have no one zone.
         aware = bool(texts.str.contains(r":\d\d.*(?:[Z+-]|UTC)").any())
@@ -120,6 +123,10 @@ def _candidates(texts: Any) -> list[Reading]:
             return [Reading("parts of years", _periods(texts, pattern, months))]
     numbers = pandas.to_numeric(texts, errors="coerce")
     if 2 * numbers.notna().sum() >= len(texts):
+        if mostly(re.compile(r"(0[1-9]|1[0-2])(19|20)\d\d")):
+            return [
+                Reading("%m%Y", pandas.to_datetime(list(texts), format="%m%Y", errors="coerce"))
+            ]
         return _codes(pandas.Index(numbers))
     clocks = texts.str.extract(_CLOCK, expand=False)
     days = texts.str.replace(_CLOCK, "", regex=True).str.replace(_WEEKDAY, "", regex=True)
@@ -137,8 +144,25 @@ def _candidates(texts: Any) -> list[Reading]:
             stamps = dates.strftime("%Y-%m-%d ") + clocks.fillna("00:00").to_numpy()
             aware = bool(clocks.str.contains(r"[Z+-]|UTC|GMT").any())
             dates = pandas.to_datetime(list(stamps), format="mixed", utc=aware, errors="coerce")
-        found.append(Reading(form, dates))
+        found.append(Reading(form, _with_centuries(dates) if "%y" in form else dates))
     return found
+
+
+def _with_centuries(dates: Any) -> Any:
+    """Two-digit years as the shortest stretch that ends between 1950 and 2049."""
+    years = np.unique(dates.dropna().year % 100)
+    if not len(years):
+        return dates
+    last = int(years[np.diff(years, append=years[0] + 100).argmax()])
+    last += 1900 if last >= 50 else 2000
+    pandas = sys.modules["pandas"]
+
+    def moved(date: Any) -> Any:
+        if date is pandas.NaT:
+            return date
+        return date + pandas.DateOffset(years=last - (last - date.year) % 100 - date.year)
+
+    return pandas.DatetimeIndex(list(map(moved, dates)))
 
 
 def _periods(texts: Any, pattern: re.Pattern[str], months: int) -> Any:
@@ -155,7 +179,8 @@ def _periods(texts: Any, pattern: re.Pattern[str], months: int) -> Any:
 def _codes(index: Any) -> list[Reading]:
     """Whole numbers such as 202006 and 20200630."""
     pandas, numbers = sys.modules["pandas"], index.dropna()
-    if isinstance(index, pandas.RangeIndex) or not len(numbers) or not 18e4 < numbers.min() < 1e12:
+    is_count = isinstance(index, pandas.RangeIndex) and index.name is None
+    if is_count or not len(numbers) or not 18e4 < numbers.min() < 1e12:
         return []
     digits = len(str(int(numbers.min())))
     years = numbers // 10 ** (digits - 4)
@@ -166,5 +191,8 @@ def _codes(index: Any) -> list[Reading]:
     ):
         return []
     texts = [None if pandas.isna(number) else str(int(number)) for number in index]
-    dates = pandas.to_datetime(texts, format=_CODES[digits], errors="coerce")
-    return [Reading(_CODES[digits], dates)] if dates.notna().sum() == len(numbers) else []
+    form = _CODES[digits]
+    if digits == 6 and re.search("week|wk", str(index.name), re.I):
+        form, texts = "%G %V %u", [text and f"{text[:4]} {text[4:]} 1" for text in texts]
+    dates = pandas.to_datetime(texts, format=form, errors="coerce")
+    return [Reading(form, dates)] if dates.notna().sum() == len(numbers) else []

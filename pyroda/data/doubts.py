@@ -32,6 +32,8 @@ def question_rows(index: Any, name: str) -> None:
             )
     elif len(index) > 1 and all(isinstance(label, str) for label in index[[0, -1]]):
         _question_text(index, name)
+    elif len(index) > 2 and index.is_unique and index.is_monotonic_decreasing:
+        raise DataError(_backwards(index, name))
 
 
 def is_shuffled_count(index: Any) -> bool:
@@ -63,10 +65,7 @@ def _question_text(index: Any, name: str) -> None:
     months = dates.month_numbers(index)
     backwards = months is not None and len(months) > 2 and (np.diff(months) % 12 > 6).all()
     if backwards or _count_down(labels):
-        raise DataError(
-            f"The rows of {name} seem to run backwards, from {labels[0]!r} to {labels[-1]!r}. "
-            f"{_REVERSE}; otherwise {_AS_THEY_ARE}."
-        )
+        raise DataError(_backwards(labels, name))
     if all(map(_YEAR.search, labels)):
         warn(
             f"The index of {name} is text that looks like dates, such as {labels[0]!r}, so its "
@@ -81,9 +80,17 @@ def _question_readings(readings: list[dates.Reading], labels: list[str], name: s
     forms = " or ".join(repr(own.format) for own in readings)
     doubt = f"The dates of {name}, such as {labels[0]!r}, could be {forms}"
     advice = "Convert them with pandas.to_datetime(..., format=...)"
-    if not all(map(_is_rising, readings)):
+    # Sorted as text, figures can rise under the wrong reading. Names of months cannot.
+    if not (any if "%b" in readings[0].format else all)(map(_is_rising, readings)):
         raise DataError(f"{doubt}, and may not be in order. {advice}, and then use sort_index().")
     warn(f"{doubt}, so their gaps are not checked. {advice}.")
+
+
+def _backwards(labels: Any, name: str) -> str:
+    return (
+        f"The rows of {name} seem to run backwards, from {labels[0]!r} to {labels[-1]!r}. "
+        f"{_REVERSE}; otherwise {_AS_THEY_ARE}."
+    )
 
 
 def _is_rising(reading: dates.Reading) -> bool:

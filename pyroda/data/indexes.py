@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 import sys
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import date, timedelta
 from typing import Any, Literal, NamedTuple
 
@@ -267,3 +267,26 @@ def _axis(index: Any, claim: Claim = "none") -> Axis:
         words = ["_".join(map(str, own)) if isinstance(own, tuple) else str(own) for own in index]
         labels = np.array(words, dtype=str)
     return Axis(name, len(index), labels)
+
+
+def in_terms_of(own: Times, other: Times) -> Times:
+    """Codes such as 20200630 as dates, if ``other`` has dates. Format version 1 kept numbers."""
+    if (own.kind, other.kind) == ("number", "date") and "pandas" in sys.modules:
+        index = sys.modules["pandas"].Index(own.ticks)
+        if dates.readings(index):
+            return replace(times_of(index, "the data"), stepped=own.stepped)
+    return own
+
+
+def time_of_row(row: Any) -> Times | None:
+    """The time that a row of a DataFrame or a DataArray still carries, if any."""
+    label = getattr(row, "name", None)
+    if hasattr(row, "coords"):
+        scalars = [own for key, own in row.coords.items() if not own.ndim and is_time_name(key)]
+        label = scalars[0].values[()] if scalars else None
+    if label is None or isinstance(label, tuple):
+        return None
+    try:
+        return times_of(sys.modules["pandas"].Index([label]), "the row")
+    except DataError:  # a name that is no time
+        return None

@@ -68,7 +68,10 @@ class RowReader:
         return cast
 
     def _numbers(self, value: Any, name: str) -> np.ndarray:
-        if is_labelled(value):
+        if hasattr(value, "_fields"):  # as from itertuples
+            for known in self.coords:
+                require_same_order("the row", "the earlier data", np.array(value._fields), known)
+        elif is_labelled(value):
             value = as_pandas(value) if is_columnar(value) else value
             indexes = value.indexes.values() if hasattr(value, "indexes") else [value.index]
             for index in map(np.asarray, indexes):

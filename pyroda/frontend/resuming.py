@@ -86,9 +86,12 @@ def inputs_of(call: Callable[[], Any], *raised: type[Exception]) -> Inputs | Non
 
 def same_rows(one: Tensor, other: Tensor) -> bool:
     if one.shape == other.shape and one.is_floating_point():
-        slack = 100 * torch.finfo(one.dtype).eps  # long and short vectors may round differently
-        return torch.allclose(one, other, rtol=slack, atol=0, equal_nan=True)
-    return equal_values(one, other)
+        coarsest = max(
+            torch.finfo(own.dtype).eps for own in (one, other) if own.is_floating_point()
+        )
+        slack = 100 * coarsest  # long and short vectors may round differently
+        return torch.allclose(one, other.to(one), rtol=slack, atol=0, equal_nan=True)
+    return equal_values(one, other.to(one))
 
 
 class _InputCatcher(ScanHandler):

@@ -37,6 +37,23 @@ def obstacle_to_streaming(recording: Recording) -> str | None:
     return None
 
 
+def example_row(space: StateSpace) -> list[Tensor]:
+    """The last row. Whole numbers that are only observed become floating, to admit gaps."""
+    recording = space.recording
+    assert recording.signature is not None
+    group, row = recording.groups[-1], []
+    computed_from = {index for op in group.structure.ops for index in op.inputs}
+    observed = {site.value for site in group.structure.sites if site.observed} - computed_from
+    observed -= {index for _, index in group.structure.outputs}
+    plain = [rows for i, rows in group.inputs.items() if group.structure.bound[i] in observed]
+    for rows in recording.signature[1].tensors:
+        floats = not (rows.is_floating_point() or rows.is_complex()) and any(
+            rows is own for own in plain
+        )
+        row.append(rows[-1].detach().to(space.dtype if floats else rows.dtype, copy=True))
+    return row
+
+
 class NextRow:
     """Step 0, which a handover replaces, and one step of ``group``.
 

@@ -15,7 +15,7 @@ from pyroda.ops.lbfgs import descend
 
 # Takes a float64 vector; gives the value and the gradient, or None where it is undefined.
 Objective = Callable[[Tensor], tuple[float, Tensor] | None]
-_FIRST_ROUND = 50
+_FIRST_ROUND, _LONGEST_STRIDE = 50, 40
 _NUMPY_SIZE = 4096  # below it, a call of torch costs more than its arithmetic
 _SCALING_ROUNDS, _PROBES = 3, 3
 
@@ -31,11 +31,16 @@ class Minimum:
 
 
 def minimize(
-    objective: Objective, start: Tensor, max_iterations: int, rescale: bool = True
+    objective: Objective,
+    start: Tensor,
+    max_iterations: int,
+    rescale: bool = True,
+    probe: bool = False,
 ) -> Minimum:
     """Descend from ``start``. The objective's round-off is taken to be the default dtype's.
 
-    With ``rescale``, the coordinates are scaled by the curvature every so often.
+    With ``rescale``, the coordinates are scaled by the curvature every so often. With ``probe``,
+    a stop is tested by long strides along each coordinate, which get off plateaus and saddles.
     """
     best = Minimum(start, math.inf, torch.full_like(start, math.nan))
 
@@ -63,10 +68,28 @@ def minimize(
         remaining -= _descend(evaluate, best.point, scale, min(length, remaining))
         length *= 3
         if before - best.value <= 100 * _resolution(best.value):
+            if probe and _strides_gain(objective, best, scale):
+                continue
             best.converged = is_stationary(objective, best, scale)
             break
     best.converged = best.converged or (not len(start) and math.isfinite(best.value))
     return best
+
+
+def _strides_gain(objective: Objective, best: Minimum, scale: Tensor) -> bool:
+    """Move ``best`` on if the objective falls along a coordinate before it rises."""
+    start, noise = best.value, 100 * _resolution(best.value)
+    for axis in (*scale.diag(), *-scale.diag()):
+        origin, lowest = best.point, best.value
+        for power in range(-2, _LONGEST_STRIDE):
+            best.evaluations += 1
+            found = objective(point := origin + 2.0**power * axis)
+            if found is None or not (found[0] <= lowest + noise and _is_finite(found[1])):
+                break
+            lowest = min(lowest, found[0])
+            if found[0] < min(best.value, start - max(1e-4, 10 * noise)):
+                best.point, (best.value, best.gradient) = point, found
+    return best.value < start
 
 
 def _descend(

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from pyroda.results.posterior import Outline
 
 Axes = tuple[Axis, ...]
+_ROW_NUMBERS = ("index", "level_0", "__index_level_0__", "row_nr")
 
 
 def label(sources: Sources | None, outline: Outline) -> Labels:
@@ -66,10 +67,12 @@ def _question_columns(source: Source) -> None:
     """A column of years, say, fits any model that has as many sensors as the table has columns."""
     names = source.axes[-1].labels if len(source.axes) == 2 and source.claim != "certain" else None
     for place, name in enumerate([] if names is None else names.tolist()):
-        if is_time_name(name) and len(source.values[:, place].unique()) == len(source.values):
+        if (is_time_name(name) or name in _ROW_NUMBERS) and len(
+            source.values[:, place].unique()
+        ) == len(source.values):
             warn(
                 f"The column {name!r} of {source.name} was taken as an observation. If it holds "
-                f"the times, use set_index({name!r})."
+                f"the times or row numbers, use set_index({name!r})."
             )
 
 

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from pyroda.data.indexes import in_terms_of
 from pyroda.data.sources import require_same_columns, require_same_order
 from pyroda.data.times import Times
 from pyroda.errors import DataError
@@ -58,7 +59,7 @@ class Labels:
         require_same_columns(self.columns, previous.columns)
         times = self.times
         if times is not None and previous.times is not None:
-            times = times.following(previous.times)
+            times = in_terms_of(times, previous.times).following(in_terms_of(previous.times, times))
         columns = {**previous.columns, **self.columns}
         return replace(self if self.dims else previous, times=times, columns=columns)
 

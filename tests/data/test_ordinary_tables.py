@@ -174,3 +174,27 @@ def test_columnar_tables(library):
     assert_clean(run(table))
     with pytest.raises(pyroda.DataError, match="not sorted"):
         run(table.take([5, 4, 3, 2, 1, 0]) if library == "pyarrow" else table.reverse())
+
+
+@pytest.mark.parametrize(
+    ("index", "first"),
+    [
+        (pd.Index([f"01 Jan {year}" for year in range(66, 72)]), "1966-01-01"),
+        (pd.Index(range(202001, 202007), name="week"), "2019-12-30"),
+        (pd.Index(["102020", "112020", "122020", "012021", "022021", "032021"]), "2020-10-01"),
+    ],
+)
+def test_years_and_codes_get_the_dates_that_are_meant(index, first):
+    assert run(pd.Series(DATA, index)).time[0] == np.datetime64(first)
+
+
+def test_a_stream_checks_the_time_on_a_row():
+    table = pd.DataFrame({"y": DATA}, DAYS)
+    stream = pyroda.KalmanFilter().stream(chain(), table[:3])
+    stream.update(table.iloc[3])
+    with pytest.raises(pyroda.DataError, match="already reach 2020-01-31"):
+        stream.update(table.iloc[3])
+    with pytest.warns(pyroda.PyrodaWarning, match="unevenly"):
+        stream.update(table.iloc[5])
+    stream.update(next(table.itertuples(index=False)))
+    assert stream.posterior.time == np.datetime64("2020-02-03")

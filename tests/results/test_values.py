@@ -11,7 +11,7 @@ import torch
 from pyro.nn import PyroModule
 
 import pyroda
-from tests.support.chain import DATA, chain
+from tests.support.chain import DATA, LAST_MEAN, chain
 from tests.support.compare import assert_close
 from tests.support.engines import every_engine
 from tests.support.models import scalar, unknown_drift
@@ -160,3 +160,15 @@ def test_threads_give_the_serial_answers_and_change_no_setting():
         for found, expected in zip(pool.map(job, range(12)), serial, strict=True):
             assert_close(found, expected, rtol=1e-6)
     assert settings() == before
+
+
+@pytest.mark.parametrize("engine", [pyroda.KalmanFilter(), pyroda.MAP()], ids=repr)
+def test_editing_a_mean_in_place_does_not_reach_the_forecast(engine):
+    posterior = engine.run(chain(), list(DATA))
+    posterior["x"].mean.add_(273.15)
+    assert_close(posterior.forecast(1)["x"].mean, 0.8 * LAST_MEAN, atol=1e-5)
+
+
+def test_future_covariates_may_have_another_dtype():
+    posterior = pyroda.KalmanFilter().run(trending(lambda now, t: now), [1.0, 1.0], [1, 0])
+    assert_close(posterior.forecast(1, None, [2.5])["x"].mean, posterior["x"].mean[-1:] + 2.5)

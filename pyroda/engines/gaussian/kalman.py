@@ -248,16 +248,19 @@ def solve(
 
     def track(prefix: str) -> Track:
         def field(name: str) -> Tensor:
+            if space is not None:
+                ending()  # before the user can edit a mean in place
             return getattr(moments(name == "covariance"), prefix + name).transpose(0, 1)
 
         return DeferredTrack(
             lambda: GaussianTrack(field("mean"), field("variance"), lambda: field("covariance"))
         )
 
+    @cache
     def ending() -> Ending:
         assert space is not None
         last = moments(False)
-        return space.ending({"mean": last.mean[:, -1], "root": last.last_root})
+        return space.ending({"mean": last.mean[:, -1].clone(), "root": last.last_root})
 
     findings = Findings(track(""), track("predicted_"), track("observation_"))
     findings.ending = None if space is None else ending

@@ -55,6 +55,7 @@ def _coast(_: None, belief: Point, step: Step, given: Given) -> Outcome[Point]:
 def future_of(model: PathModel, last: Tensor) -> Callable[..., Posterior]:
     """What forecasts from the last states: draws ``(B, N, n)``, or one estimate ``(B, n)``."""
     engine: Filter = _Mode()
+    last = last.clone()  # the user may edit the result's own in place
     belief: Belief = Point(last)
     if last.dim() == 3:
         count = last.shape[1]

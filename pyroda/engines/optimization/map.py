@@ -27,6 +27,8 @@ from pyroda.options import check_choice
 from pyroda.randomness import seeded
 from pyroda.results.posterior import Posterior
 
+_MOST_PROBED = 100  # parameters
+
 
 class MAP(Optimizer):
     """The posterior mode: of the states and parameters together, or of the parameters alone.
@@ -76,7 +78,8 @@ class MAP(Optimizer):
 
     def _minimize(self, objective: Objective, start: Tensor) -> Minimum:
         if self.method == "lbfgs":
-            return minimize(objective, start, self.max_iterations or 5000)
+            probe = self.marginalize is not None and len(start) <= _MOST_PROBED
+            return minimize(objective, start, self.max_iterations or 5000, probe=probe)
         steps = self.max_iterations or (1000 if self._noisy else 20_000)
         return minimize_by_svi(objective, start, steps, self._noisy)
 

@@ -75,7 +75,8 @@ def _outlying(values: np.ndarray, present: np.ndarray) -> tuple[int, int] | None
             span = np.where((inner.sum(1) > 8) & (spans > 0), spans, span)
             for column in np.flatnonzero((span > 0) & (gap > _FILL_DISTANCE * span)).tolist():
                 is_code = np.isclose(abs(extreme[column]), _FILL_VALUES, rtol=1e-6).any()
-                if is_code or gap[column] > _WILD_DISTANCE * span[column]:
+                is_far = gap[column] > _WILD_DISTANCE * span[column] and inner[column].sum() > 2
+                if is_code or is_far:
                     return column, int(
                         (present[column] & (values[column] == extreme[column])).argmax()
                     )

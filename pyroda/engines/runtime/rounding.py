@@ -18,6 +18,15 @@ def review_rounding_of_data(space: StateSpace) -> None:
     """Warn if float32 has rounded the observations by as much as their noise."""
     if space.dtype != torch.float32:
         return
+    inputs = space.recording.signature[1].tensors if space.recording.signature else ()
+    for rows in inputs:
+        if rows.dtype in (torch.int64, torch.float64) and len(rows) > 1 and rows.numel():
+            change = rows.diff(dim=0).abs().double().nanmedian(0).values
+            if any_true(((rows.float().double() - rows).abs() > change / 20) & (change > 0)):
+                return warn(
+                    "The run is in float32, as its observations are, which does not have the "
+                    f"precision to tell the rows of another input apart. {_TO_FLOAT64}"
+                )
     for segment in space.segments:
         for site in segment.program.observed:
             if (scale := traits.known_scales(segment, site)) is not None:

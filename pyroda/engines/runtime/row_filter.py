@@ -12,6 +12,7 @@ from torch import Tensor
 
 from pyroda.compiler.step import NotCompilable
 from pyroda.engines.runtime.filter import Filter
+from pyroda.engines.runtime.handler import LikelihoodFilter
 from pyroda.engines.runtime.job import Job
 from pyroda.engines.runtime.live_step import Array, LiveStep
 from pyroda.engines.runtime.reports import handed_over
@@ -58,7 +59,7 @@ class RowFilter:
         self.job = Job(task.job.model, ())
         self._origin = task
         self._live: LiveStep | None = None
-        self._is_prepared = False
+        self._is_prepared, self._has_likelihood = False, isinstance(engine, LikelihoodFilter)
 
     @torch.no_grad()
     def prepare(self, ending: Ending, row: Sequence[Tensor]) -> None:
@@ -86,6 +87,10 @@ class RowFilter:
         after = Held(self._ending, results[: live.size], live.noise_size and noise.state())
         posterior = partial(self._posterior, before, after, row, results)
         states, score = partial(live.filtered, results), partial(live.log_likelihood, results)
+        if not self._has_likelihood:  # the result then says so
+            return Update(
+                self._outline, states, lambda: posterior().log_likelihood, posterior
+            ), after
         return Update(self._outline, states, score, posterior), after
 
     @in_turn

@@ -7,8 +7,12 @@ from os import PathLike
 from typing import Any, NoReturn
 
 import torch
+from torch import Tensor
 
+from pyroda.data.conversion import is_labelled
+from pyroda.data.indexes import time_of_row
 from pyroda.data.rows import RowReader
+from pyroda.data.times import Times
 from pyroda.devices import any_true
 from pyroda.engines.runtime.autosave import Autosave
 from pyroda.engines.runtime.data_review import WILD_ADVICE, WILD_LOSS, review_observations
@@ -16,11 +20,12 @@ from pyroda.engines.runtime.filter import Filter
 from pyroda.engines.runtime.row_filter import Held, RowFilter
 from pyroda.engines.runtime.task import Task
 from pyroda.errors import ModelError, warn
-from pyroda.model.next_row import obstacle_to_streaming
+from pyroda.model.next_row import example_row, obstacle_to_streaming
 from pyroda.precision import default_dtype
 from pyroda.randomness import NoiseStream
 from pyroda.results.posterior import Posterior
 from pyroda.results.update import Update
+from pyroda.trees import leaves_of
 
 
 class Stream:
@@ -42,7 +47,7 @@ class Stream:
             review_observations(first, is_whole=False)
             assert first._findings.ending is not None
             ending, inputs = first._findings.ending(), recording.signature[1]
-            row = [rows[-1].detach().clone() for rows in inputs.tensors]
+            row = example_row(space)
             self._filter = RowFilter(engine._quiet(), task, recording.groups[-1])
             self._filter.prepare(ending, row)
         # Where observations feed back, a row with gaps has more latent values.
@@ -52,11 +57,12 @@ class Stream:
             inputs.row(row), [*first._labels.coords.values(), *first._labels.columns.values()]
         )
         self._noise = NoiseStream(0, space.dtype, space.device)
-        self._first_rows, self._labels = first.num_steps, first._labels
+        self._labels, self._since_labelled = first._labels, 0
         self._belief = Held(ending)
         if ending.noise is not None:
             self._noise.restore(ending.noise)
         self._latest = Update.of(first)
+        self._is_scored = first._findings.log_likelihoods is not None
         self._autosave = engine.autosave and Autosave(
             engine.autosave, engine.autosave_seconds, lambda: self.posterior
         )
@@ -68,6 +74,7 @@ class Stream:
         If the row is refused or the filter fails on it, the stream stays as it was.
         """
         leaves, own, before = self._read(row), self._filter, self._belief
+        times = None if type(row) is Tensor else self._times_of(row)
         if self._for_gaps and any(any_true(leaf != leaf) for leaf in leaves):
             own = self._for_gaps
         try:
@@ -81,7 +88,12 @@ class Stream:
                 )
             raise
         self._latest, self._belief, self.num_steps = update, belief, self.num_steps + 1
-        if min(update._log_likelihood().flatten().tolist()) < self._least_likely:
+        self._since_labelled = 0 if times else self._since_labelled + 1
+        self._labels = replace(self._labels, times=times) if times else self._labels
+        if (
+            self._is_scored
+            and min(update._log_likelihood().flatten().tolist()) < self._least_likely
+        ):
             warn(
                 f"The stream's row {self.num_steps - 1} is all but impossible under the model, and "
                 f"has pulled the estimates far. {WILD_ADVICE}"
@@ -93,12 +105,22 @@ class Stream:
     @property
     def posterior(self) -> Posterior:
         """The result for the latest row, or for the first rows before any update."""
-        found, updates = self._latest._posterior, self.num_steps - self._first_rows
-        if updates:
-            labels = self._labels.future(updates)
-            times = labels.times and labels.times.part(slice(-1, None))
-            found._outline.labels = replace(labels, times=times)
+        found = self._latest._posterior
+        if found.num_steps == 1:
+            found._outline.labels = replace(self._labels, times=self._latest_time())
         return found
+
+    def _latest_time(self) -> Times | None:
+        labels = self._labels.future(self._since_labelled) if self._since_labelled else self._labels
+        return labels.times and labels.times.part(slice(-1, None))
+
+    def _times_of(self, row: Any) -> Times | None:
+        """The time on the row, if it has one, checked as the next."""
+        parts = filter(is_labelled, leaves_of(row)) if self._labels.times else ()
+        for own in filter(None, map(time_of_row, parts)):
+            if (latest := self._latest_time()) and latest.kind == own.kind:
+                return own.following(latest)
+        return None
 
     def forecast(self, steps: int, /, *args: Any, **kwargs: Any) -> Posterior:
         """As ``Posterior.forecast``, from the latest row."""

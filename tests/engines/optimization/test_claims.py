@@ -1,12 +1,15 @@
 """A fit claims only what it has checked."""
 
+import numpy as np
 import pyro
 import pyro.distributions as dist
 import pytest
 import torch
+from scipy import optimize
 
 import pyroda
 from tests.support.compare import assert_close
+from tests.support.dense import scalar_joint
 from tests.support.models import scalar
 
 
@@ -67,3 +70,34 @@ def test_svi_that_is_still_climbing_has_not_converged(marginalize, iterations):
     engine = pyroda.MAP("svi", marginalize, max_iterations=iterations, seed=0)
     fit = engine.run(model, [4e5, 4e5, 4e5])
     assert not fit.diagnostics["converged"]
+
+
+@pytest.mark.parametrize(
+    ("unit", "drift_of"),
+    [
+        (1e5, torch.exp),
+        (1.0, lambda own: (own - 14).exp()),
+        (1.0, lambda own: own**2 + 1e-3),
+        (1.0, lambda own: (0.01 + 1e-8 * own).abs()),
+    ],
+    ids=["large data", "plateau", "saddle", "small units"],
+)
+def test_a_flat_start_does_not_pass_for_the_mode(unit, drift_of):
+    y = unit * (torch.randn(30).cumsum(0) + torch.randn(30))
+
+    def model(y):
+        drift, noise = (
+            drift_of(pyro.param("drift", torch.zeros(()))),
+            pyro.param("noise", torch.zeros(())).exp(),
+        )
+        scalar(drift=drift, noise=noise, prior=(0.0, unit))(y)
+
+    def loss(logs):
+        drift, noise = unit * np.exp(logs)
+        return -scalar_joint(
+            y.numpy(), drift=drift, noise=noise, prior=(0.0, unit)
+        ).log_likelihood()
+
+    fit = pyroda.MAP(marginalize=pyroda.KalmanSmoother()).run(model, y)
+    assert fit.diagnostics["converged"]
+    assert_close(-fit.log_likelihood, optimize.minimize(loss, [0.0, 0.0]).fun, atol=1e-3)

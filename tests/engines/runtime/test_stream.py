@@ -181,3 +181,11 @@ def test_float32(make):
     assert last.dtype == torch.float32
     assert_close(last, make().run(scalar(), y)["x"].mean[-1], atol=1e-5)
     assert stream.forecast(1)["x"].mean.dtype == torch.float32
+
+
+def test_a_start_on_whole_numbers_admits_gaps_and_fractions():
+    torch.set_default_dtype(torch.float32)
+    stream = pyroda.KalmanFilter().stream(scalar(), [1, 2])
+    stream.update(None)
+    expected = scalar_joint([1, 2, math.nan, 4.5]).filtered("x")[0][-1, 0]
+    assert_close(stream.update(4.5)["x"].mean, expected, rtol=1e-6)
