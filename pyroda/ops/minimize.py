@@ -15,7 +15,7 @@ from pyroda.ops.lbfgs import descend
 
 # Takes a float64 vector; gives the value and the gradient, or None where it is undefined.
 Objective = Callable[[Tensor], tuple[float, Tensor] | None]
-_FIRST_ROUND, _LONGEST_STRIDE = 50, 40
+_FIRST_ROUND, _LONGEST_STRIDE = 50, 1e12
 _NUMPY_SIZE = 4096  # below it, a call of torch costs more than its arithmetic
 _SCALING_ROUNDS, _PROBES = 3, 3
 
@@ -80,13 +80,16 @@ def _strides_gain(objective: Objective, best: Minimum, scale: Tensor) -> bool:
     """Move ``best`` on if the objective falls along a coordinate before it rises."""
     start, noise = best.value, 100 * _resolution(best.value)
     for axis in (*scale.diag(), *-scale.diag()):
-        origin, lowest = best.point, best.value
-        for power in range(-2, _LONGEST_STRIDE):
+        origin, lowest, near, far = best.point, best.value, 0.0, math.inf
+        # Double the stride until it rises. A long one may have leapt a dip, so then close in.
+        while near < _LONGEST_STRIDE and far - near > max(1.0, near / 50):
+            length = max(2 * near, 0.25) if far == math.inf else (near + far) / 2
             best.evaluations += 1
-            found = objective(point := origin + 2.0**power * axis)
+            found = objective(point := origin + length * axis)
             if found is None or not (found[0] <= lowest + noise and _is_finite(found[1])):
-                break
-            lowest = min(lowest, found[0])
+                far = length
+                continue
+            near, lowest = length, min(lowest, found[0])
             if found[0] < min(best.value, start - max(1e-4, 10 * noise)):
                 best.point, (best.value, best.gradient) = point, found
     return best.value < start

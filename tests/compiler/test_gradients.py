@@ -70,7 +70,7 @@ def total(carry, outputs):
 
 @pytest.fixture
 def compiled_only(monkeypatch):
-    monkeypatch.delattr(gradient, "_eager_gradients")
+    monkeypatch.delattr(gradient, "eager_gradients")
 
 
 def test_gradients_reach_carry_rows_and_constants(compiled_only):

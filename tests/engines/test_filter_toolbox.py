@@ -197,11 +197,12 @@ def test_fully_correlated_innovations_raise_no_alarm():
     pyroda.ExtendedKalmanFilter(compile=False).run(model, y)
 
 
-@pytest.mark.filterwarnings("error")
-def test_one_outlier_raises_no_alarm():
+def test_one_outlier_is_named_and_not_taken_for_a_lost_filter():
     y = torch.randn(100)
     y[50] = 1000.0
-    pyroda.ExtendedKalmanFilter(compile=False).run(scalar(factor=0.0), y)
+    with pytest.warns(pyroda.PyrodaWarning, match="at row 50") as said:
+        pyroda.ExtendedKalmanFilter(compile=False).run(scalar(factor=0.0), y)
+    assert len(said) == 1
 
 
 @pytest.mark.parametrize(
