@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import re
 import sys
+from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
@@ -39,6 +40,8 @@ if TYPE_CHECKING:
 
 # How many steps the shapes in the state may take to settle.
 _SETTLING_STEPS = 16
+# Steps, by their code and structure, that earlier jobs have held against the program.
+_proved_before: deque[int] = deque(maxlen=64)
 
 _GENERATORS = "a generator of NumPy's, of Python's or of its own"
 _ROW_BY_ROW = (
@@ -276,8 +279,12 @@ class ScanRecorder(Clock):
         if self._is_reshaped():
             return False
         cut, proved = self._cuts[-1], self.recorder.proved
-        if cut.structure in proved or self._check(self._calls[-1], on_own_row=False):
+        if cut.structure in proved:
+            return True
+        mark = hash((cut.structure, *self._watch.code))
+        if self._check(self._calls[-1], on_own_row=False, briefly=mark in _proved_before):
             proved.add(cut.structure)
+            _proved_before.append(mark)
             return True
         # The step cannot run untaped, so a second recording has to do.
         if len(self._cuts) < 3 or self._is_reshaped(back=1):
@@ -288,10 +295,11 @@ class ScanRecorder(Clock):
             return False
         raise mismatch(next(iter(self.written_names.values()), "the state"))
 
-    def _check(self, call: _Call, on_own_row: bool) -> bool:
+    def _check(self, call: _Call, on_own_row: bool, briefly: bool = False) -> bool:
         """Raise if the step, untaped, does something else; False if it could not be run so.
 
-        On its own row, it runs from the Python state that the scan began with.
+        On its own row, it runs from the Python state that the scan began with. ``briefly``, it
+        stops after the first point at which it runs.
         """
         ran = False
         if all(has_values(node.value) for node in call.nodes) and not self.tape.outside:
@@ -308,6 +316,8 @@ class ScanRecorder(Clock):
                         raise ModelError(stray_message(_GENERATORS))
                     raise mismatch(name)
                 ran = True
+                if briefly:
+                    break
         return ran
 
     def _probe(self, call: _Call, prober: Prober, row: int) -> str | None:

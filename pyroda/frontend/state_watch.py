@@ -5,6 +5,7 @@ from __future__ import annotations
 import collections
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from types import CodeType
 from typing import Any
 
 from pyroda.errors import ModelError
@@ -36,6 +37,11 @@ class StateWatch:
         self.changes += changed
         self.draws, self._drew = self.draws + self._drew, False
         return changed
+
+    @property
+    def code(self) -> list[Any]:
+        """All the code that the step can reach, and the flags and counts that may steer it."""
+        return [own for own in self._start.marks if isinstance(own, CodeType | int | str)]
 
     def undo(self) -> None:
         self.tape.undo(self._start)

@@ -28,7 +28,6 @@ from torch import Tensor, nn
 
 from pyroda import _private
 from pyroda.devices import equal_values, is_free_to_read
-from pyroda.trees import leaves_of
 
 _LIBRARIES = sys.stdlib_module_names - {"__main__"} | {
     *("torch", "pyro", "pyroda", "numpy", "scipy", "pandas", "xarray", "matplotlib", "numba"),
@@ -290,7 +289,12 @@ def _content(cell: types.CellType) -> Any:
 def _numpy_state(source: Any) -> Any:
     modern = isinstance(source, np.random.Generator)
     state = source.bit_generator.state if modern else source.get_state(legacy=False)
-    return [leaf.tobytes() if isinstance(leaf, np.ndarray) else leaf for leaf in leaves_of(state)]
+    inner = [
+        part
+        for own in state.values()
+        for part in (own.values() if isinstance(own, dict) else [own])
+    ]
+    return [part.tobytes() if isinstance(part, np.ndarray) else part for part in inner]
 
 
 @lru_cache(maxsize=4096)

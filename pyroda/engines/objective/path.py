@@ -202,9 +202,7 @@ class PathTarget(Target):
         )
         carry, collector = _Walked(state, zero), Collector[Tensors](len(steps))
         pieces: dict[str, list[Tensor]] = {name: [] for name in flat}
-        compile = not (forced or flat) and self.patience(
-            (count, keep, points.requires_grad), len(steps)
-        )
+        compile = not forced and self.patience((count, keep, points.requires_grad), len(steps))
         for _, carry, outputs in drive_in_spans(  # noqa: B007, B020
             space, recursion, carry, None, compile, steps, checkpoint=self.checkpoint and not flat
         ):

@@ -19,6 +19,7 @@ WILD_ADVICE = "If it stands for a missing value, replace it with NaN."
 _FILL_VALUES = np.array(
     [99, 99.9, 99.99, 999, 999.9, 9999, 9999.9, 32767, 32768, 65535, 99999, 999999]
 )
+_SAMPLED_ROWS = 100
 _FILL_DISTANCE, _WILD_DISTANCE = 10, 1000  # from the other values, in units of their range
 
 
@@ -29,7 +30,7 @@ def review_observations(posterior: Posterior, is_whole: bool) -> None:
         return
     # As (columns, steps), along which NumPy reduces fastest.
     values, present = (
-        own.detach().flatten(1).T.contiguous().cpu().numpy()
+        np.ascontiguousarray(own.detach().flatten(1).cpu().numpy().T)
         for own in (outline.observations, outline.present)
     )
     if is_whole and len(empty := np.flatnonzero(~present.any(1))):
@@ -61,6 +62,13 @@ def reviewing_failure() -> Iterator[None]:
 
 def _outlying(values: np.ndarray, present: np.ndarray) -> tuple[int, int] | None:
     """The column and step of an extreme value that dwarfs the range of the rest."""
+    # A few rows that span much of each column's range clear it at once.
+    low, high = values.min(1), values.max(1)
+    few = slice(None, None, values.shape[1] // _SAMPLED_ROWS + 1)
+    some = values[:, few]
+    least, most = _range(some, present[:, few] & (some > low[:, None]) & (some < high[:, None]))
+    if ((most - least) * _FILL_DISTANCE > high - low).all():
+        return None
     low, high = _range(values, present)
     inner = present & (values > low[:, None]) & (values < high[:, None])
     inner_low, inner_high = _range(values, inner)
