@@ -6,15 +6,18 @@ jitter, and results are differentiable.
 """
 
 from pyroda.analysis.detectability import observability
+from pyroda.analysis.ensemble import EnsembleUpdate, ensemble_update
 from pyroda.analysis.estimate import Estimate, MixtureEstimate
 from pyroda.analysis.interpolation import gaussian_mixture_update, optimal_interpolation
 from pyroda.analysis.kriging import ordinary_kriging, simple_kriging, universal_kriging
 from pyroda.analysis.riccati import SteadyState, steady_state
 
 __all__ = [
+    "EnsembleUpdate",
     "Estimate",
     "MixtureEstimate",
     "SteadyState",
+    "ensemble_update",
     "gaussian_mixture_update",
     "observability",
     "optimal_interpolation",

@@ -58,6 +58,9 @@ class Sharded(Engine):
             raise ValueError('Sharded cannot honour compile=True. Use "auto" or False.')
         if engine.checkpoint or engine.truncate:
             raise ValueError("Sharded has no gradients, so cannot honour checkpoint or truncate.")
+        for option in ("initial_members", "outlier_threshold"):
+            if getattr(engine, option) is not None:
+                raise ValueError(f"Sharded cannot honour {option}. Run the filter in one process.")
         if engine.autosave is not None:
             raise ValueError("Sharded cannot be resumed, so it cannot honour autosave.")
         super().__init__(compile=engine.compile, progress=engine.progress)

@@ -11,6 +11,7 @@ from pyroda.layout import Slot
 from pyroda.model.structure import Site, Structure
 from pyroda.tracing.derivatives import with_backward
 from pyroda.tracing.graph import Graph
+from pyroda.tracing.snapshot import OPAQUE
 
 DRAWN = " (drawn)"  # ends the name of a site whose own name a state has taken
 FREE = " (free)"  # ends the name of a lifted parameter's unconstrained form
@@ -98,6 +99,10 @@ class Program:
         """Whether a step runs Python that could mean something else the next time."""
         own_backward = any(op.func is with_backward for op in self.graph.ops)
         return own_backward or any(site.law.source is not None for site in self.sites)
+
+    @cached_property
+    def calls_simulator(self) -> bool:
+        return any(hasattr(op.func, OPAQUE) for op in self.graph.ops)
 
     @property
     def carried_size(self) -> int:

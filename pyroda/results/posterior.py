@@ -182,6 +182,15 @@ class Posterior(Marginals):
         outline = replace(found._outline, labels=labels)
         return Posterior(self.engine, outline, findings)
 
+    def with_members(self, members: Any) -> Posterior:
+        """This result with its last row's members changed, for ``resume`` or ``forecast``.
+
+        ``members`` maps sites to arrays ``(member, *site_shape)``. Particles keep their weights.
+        """
+        from pyroda.results.editing import with_members
+
+        return with_members(self, members)
+
     def to_xarray(self, **options: Any) -> Any:
         """An ``xarray.Dataset`` with the data's labels, ready for ``to_netcdf``."""
         from pyroda.results.export import to_xarray

@@ -20,6 +20,8 @@ from pyroda.engines.runtime.handler import LikelihoodFilter
 from pyroda.engines.runtime.memory import require_memory
 from pyroda.engines.runtime.method import Detail, Method
 from pyroda.engines.runtime.ordering import slots_as_written
+from pyroda.engines.runtime.outliers import check_threshold
+from pyroda.engines.runtime.own_members import MemberFilter
 from pyroda.engines.runtime.task import Task
 from pyroda.errors import ModelError
 from pyroda.frontend.lifting import Lift
@@ -36,7 +38,7 @@ _KERNEL_WORK = 5000
 _COVARIANCE_COPIES = 4
 
 
-class EnsembleFilter(LikelihoodFilter):
+class EnsembleFilter(MemberFilter):
     """An ensemble filter supplies ``_analyse``, and ``_tables`` if it can be localised."""
 
     _requirements: tuple[traits.Check, ...] = (
@@ -66,6 +68,7 @@ class EnsembleFilter(LikelihoodFilter):
         rotate: bool = False,
         localization: Localization | None = None,
         augment: bool | Iterable[str] = False,
+        outlier_threshold: float | None = None,
         seed: int | None = None,
         **options: Any,
     ) -> None:
@@ -78,6 +81,7 @@ class EnsembleFilter(LikelihoodFilter):
         self.relaxation = check_number("relaxation", relaxation, 0, 1)
         self.rotate = check_flag("rotate", rotate)
         self.localization = self._check_localization(localization)
+        self.outlier_threshold = check_threshold(outlier_threshold)
         self.augment = _augmented_names(augment)
         if self.augment:
             self._lift = Lift(
@@ -114,8 +118,7 @@ class EnsembleFilter(LikelihoodFilter):
         return dropped | (space.optional - placed)
 
     def _start(self, space: StateSpace) -> Cloud:
-        shape = (space.num_series, self.num_members, space.states.size)
-        return Cloud(space.observations.new_zeros(()).expand(shape))
+        return Cloud(self._first_members(space, self.num_members))
 
     def _setup(self, space: StateSpace, detail: Detail) -> Setup:
         noisy, localized = traits.noisy_observations(space) is None, self.localization is not None
@@ -131,6 +134,7 @@ class EnsembleFilter(LikelihoodFilter):
             1.0 if isinstance(self.inflation, str) else self.inflation,
             self._adaptive,
             self.relaxation,
+            outlier_threshold=self.outlier_threshold,
             lifted=bool(space.recording.lifted),
             noisy=noisy,
             independent=traits.independent_observations(space) is None,

@@ -12,6 +12,7 @@ from pyroda.devices import is_host
 from pyroda.engines.runtime.beliefs import Cloud, Summary
 from pyroda.engines.runtime.driver import Given
 from pyroda.engines.runtime.method import Outcome
+from pyroda.engines.runtime.outliers import OUTLIERS, find_outliers, leaving_out
 from pyroda.model.step import Step
 from pyroda.ops import ensemble
 from pyroda.ops import weights as weighted
@@ -43,6 +44,7 @@ class Setup(NamedTuple):
     kernel: bool
     every_step: bool = False
     keep: bool = False
+    outlier_threshold: float | None = None
 
 
 class EnsembleNoise(NamedTuple):
@@ -96,6 +98,17 @@ def advance(
 ) -> Outcome[Cloud]:
     noise, fixtures, tables = given
     prior, forecasts = move_members(step, belief.members, noise.process)
+
+    def observed() -> Summary:
+        mean, variance = weighted.moments(forecasts)
+        return Summary(mean, variance + step.noise_scale().square())
+
+    marks = {}
+    if setup.outlier_threshold is not None:
+        marks[OUTLIERS] = find_outliers(
+            step.observations, step.present, *observed()[:2], setup.outlier_threshold
+        )
+        step = leaving_out(step, marks[OUTLIERS])
     members, log_likelihood, kept = prior, prior.new_zeros(step.num_series), None
     if step.program.observed or setup.every_step:
         scale = step.noise_scale() if setup.independent else step.noise_root()
@@ -108,12 +121,8 @@ def advance(
         members = where_observed(step, members, prior)
         kept = Transform(update, rotation) if setup.keep else None
 
-    def observed() -> Summary:
-        mean, variance = weighted.moments(forecasts)
-        return Summary(mean, variance + step.noise_scale().square())
-
     return Outcome(
-        Cloud(members), log_likelihood, Cloud(prior), Cloud(members), observed, kept=kept
+        Cloud(members), log_likelihood, Cloud(prior), Cloud(members), observed, marks, kept
     )
 
 
@@ -154,13 +163,15 @@ def move_members(step: Step, members: Tensor, noise: Tensor) -> tuple[Tensor, Te
     """The moved members ``(B, N, n)`` and their observations ``(B, N, m)``.
 
     On the CPU a large ensemble goes in batches, as a step holds dozens of intermediate states.
+    An outside simulator is promised all the members at once.
     """
 
     def move(state: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
         state = step.transition(state, noise)
         return state, step.predict(state)
 
-    if members.numel() <= LARGE_ENSEMBLE or not is_host(members.device):
+    is_small = members.numel() <= LARGE_ENSEMBLE or not is_host(members.device)
+    if is_small or step.program.calls_simulator:
         return step.each(move, members, noise)
     count = max(1, _BATCH_NUMBERS // members[:, 0].numel())
     moved = members.new_empty(members.shape)

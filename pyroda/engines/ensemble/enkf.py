@@ -53,6 +53,10 @@ class EnKF(EnsembleFilter):
             their mean and covariance.
         localization: A ``Localization``, applied as a Schur product on the covariances.
         augment: True to estimate the unknown parameters along with the state, or their names.
+        outlier_threshold: Leave out an observation that lies more than so many forecast
+            deviations from its forecast. ``diagnostics["outliers"]`` marks them.
+        initial_members: By site, members ``(num_members, *site_shape)`` to take in place of the
+            draws of the initial state.
         seed: Makes runs repeat exactly.
         history: Whether to keep every step's ensemble, which quantiles and covariances need.
             "auto" keeps it if it is small, and otherwise repeats the run when it is asked for.

@@ -13,6 +13,7 @@ from pyroda.engines.runtime.findings import gaussian_track
 from pyroda.engines.runtime.handler import LikelihoodFilter
 from pyroda.engines.runtime.memory import fits_dense_covariance
 from pyroda.engines.runtime.method import Detail, Method, Outcome
+from pyroda.engines.runtime.outliers import OUTLIERS, check_threshold, find_outliers, leaving_out
 from pyroda.model import traits
 from pyroda.model.state_space import StateSpace
 from pyroda.model.step import Step
@@ -41,7 +42,10 @@ class GaussianFilter(LikelihoodFilter):
     )
     _remedies = ", or try inflation or an ensemble filter"
 
-    def __init__(self, *, inflation: float = 1.0, **options: Any) -> None:
+    def __init__(
+        self, *, inflation: float = 1.0, outlier_threshold: float | None = None, **options: Any
+    ) -> None:
+        self.outlier_threshold = check_threshold(outlier_threshold)
         self.inflation = check_number("inflation", inflation, above=True)
         super().__init__(**options)
 
@@ -56,7 +60,9 @@ class GaussianFilter(LikelihoodFilter):
         return blank_gaussian(space)
 
     def _method(self, space: StateSpace, detail: Detail) -> Method[Gaussian]:
-        setup = Setup(self._forecasting(detail), self.inflation, detail == "history")
+        setup = Setup(
+            self._forecasting(detail), self.inflation, detail == "history", self.outlier_threshold
+        )
         return Method(advance, setup, self.compile, first_order_only=True)
 
 
@@ -69,11 +75,19 @@ class Setup(NamedTuple):
     forecasting: Forecasting
     inflation: float
     history: bool
+    outlier_threshold: float | None
 
 
 def advance(setup: Setup, belief: Gaussian, step: Step, given: Given) -> Outcome[Gaussian]:
     step = step.in_float64()
     forecast, kept = setup.forecasting(step, belief)
+    variance, marks = forecast.observation_root.square().sum(-1) + step.noise_scale().square(), {}
+    if (threshold := setup.outlier_threshold) is not None:
+        expected = forecast.observation_mean
+        marks[OUTLIERS] = find_outliers(
+            step.observations, step.present, expected, variance, threshold
+        )
+        step = leaving_out(step, marks[OUTLIERS])
     if step.program.observed:
         mean, root, log_likelihood = gaussian.update(
             forecast, step.observations, step.present, step.noise()
@@ -85,11 +99,10 @@ def advance(setup: Setup, belief: Gaussian, step: Step, given: Given) -> Outcome
         log_likelihood = mean.new_zeros(step.num_series)
 
     def observed() -> Summary:
-        variance = forecast.observation_root.square().sum(-1) + step.noise_scale().square()
         if not setup.history:
             return Summary(forecast.observation_mean, variance)
         joint = torch.cat([forecast.observation_root, step.noise_root()], -1)
         return Summary(forecast.observation_mean, variance, covariance=joint @ joint.mT)
 
     predicted, filtered = Gaussian(forecast.mean, forecast.root), Gaussian(mean, root)
-    return Outcome(filtered, log_likelihood, predicted, filtered, observed, kept=kept)
+    return Outcome(filtered, log_likelihood, predicted, filtered, observed, marks, kept)

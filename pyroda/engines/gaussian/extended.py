@@ -14,6 +14,7 @@ from pyroda.engines.gaussian.linearize import Linearization, Linearize
 from pyroda.engines.runtime.handler import LikelihoodFilter
 from pyroda.engines.runtime.memory import require_memory
 from pyroda.engines.runtime.method import Detail
+from pyroda.engines.runtime.outliers import OUTLIERS, leaving_out
 from pyroda.engines.runtime.run import Pass
 from pyroda.model import traits
 from pyroda.model.matrices import taking_over
@@ -30,7 +31,7 @@ class ExtendedKalmanFilter(GaussianFilter):
         inflation: Multiplies the deviations, and so the covariance twice, after each analysis.
         history: Whether to keep every step's covariance. "auto" keeps it if it is small, and
             otherwise repeats the run when it is asked for.
-        checkpoint, truncate, autosave, autosave_seconds: As for ``EnKF``.
+        outlier_threshold, checkpoint, truncate, autosave, autosave_seconds: As for ``EnKF``.
         compile, progress: As for every engine.
     """
 
@@ -67,6 +68,8 @@ class ExtendedKalmanSmoother(ExtendedKalmanFilter):
         return True
 
     def _smooth(self, space: StateSpace, done: Pass, filtered: Findings) -> Findings:
+        if self.outlier_threshold is not None:
+            space = leaving_out(space, done.report.diagnostics[OUTLIERS])
         linear: Linearization = done.report.kept
         carried, process = linear.wide.tensor_split([space.states.size], -1)
         if self.inflation != 1:

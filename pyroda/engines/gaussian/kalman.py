@@ -11,19 +11,21 @@ import torch
 from torch import Tensor
 
 from pyroda.devices import has_values, is_free_to_read
-from pyroda.engines.gaussian.base import blank_gaussian
+from pyroda.engines.gaussian.base import Setup, blank_gaussian
 from pyroda.engines.gaussian.kalman_shortcuts import (
     advance_if_benign,
     has_independent_sensors,
     kernel_total,
     pure_total,
 )
+from pyroda.engines.gaussian.linearize import Linearize
 from pyroda.engines.runtime import fusion, policy
 from pyroda.engines.runtime.beliefs import Gaussian
-from pyroda.engines.runtime.findings import gaussian_track
+from pyroda.engines.runtime.findings import by_row, gaussian_track
 from pyroda.engines.runtime.handler import LikelihoodFilter
 from pyroda.engines.runtime.memory import fits_dense_covariance
 from pyroda.engines.runtime.method import Detail, Method
+from pyroda.engines.runtime.outliers import OUTLIERS, check_threshold, leaving_out
 from pyroda.engines.runtime.progress import Progress
 from pyroda.engines.runtime.task import Task
 from pyroda.kernels.kalman import likelihood, solver
@@ -50,6 +52,8 @@ class KalmanFilter(LikelihoodFilter):
     as square roots in float64, so flat priors, singular noise and float32 data are safe.
 
     Args:
+        outlier_threshold: As for ``EnKF``. Finding the outliers takes a pass of the extended
+            filter.
         parallel: Whether to treat all steps at once, by associative scan. "auto" does so on
             accelerators, where it is accurate; True raises a ``ModelError`` where it is not.
         compile: On the CPU, True runs the Numba kernel and False plain torch. "auto" does without
@@ -68,14 +72,23 @@ class KalmanFilter(LikelihoodFilter):
     _smooths, _track = False, staticmethod(gaussian_track)
 
     def __init__(
-        self, *, parallel: Switch = "auto", compile: Switch = "auto", progress: Switch = "auto"
+        self,
+        *,
+        outlier_threshold: float | None = None,
+        parallel: Switch = "auto",
+        compile: Switch = "auto",
+        progress: Switch = "auto",
     ) -> None:
+        self.outlier_threshold = check_threshold(outlier_threshold)
         self.parallel = check_switch("parallel", parallel)
         super().__init__(compile=compile, progress=progress)
 
     @property
     def _settings(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in ("parallel", "compile", "progress")}
+        return {
+            name: getattr(self, name)
+            for name in ("outlier_threshold", "parallel", "compile", "progress")
+        }
 
     def _start(self, space: StateSpace) -> Gaussian:
         return blank_gaussian(space)
@@ -88,7 +101,8 @@ class KalmanFilter(LikelihoodFilter):
 
     def _method(self, space: StateSpace, detail: Detail) -> Method[Gaussian]:
         """For a stream. It fails where the solver's extra care is needed."""
-        return Method(advance_if_benign, detail == "history", self.compile)
+        setup = Setup(Linearize(keep=False), 1.0, detail == "history", self.outlier_threshold)
+        return Method(advance_if_benign, setup, self.compile)
 
     def _unreportable(self, space: StateSpace) -> frozenset[str]:
         return traits.nonlinear_extras(space)
@@ -122,7 +136,8 @@ class KalmanFilter(LikelihoodFilter):
         return by_step
 
     def _solve(self, task: Task) -> Posterior:
-        space = task.space
+        space, marks = task.space, self._screened(task)
+        space = leaving_out(space, marks[OUTLIERS]) if marks else space
         system = linear_system(space, self.compile is not False)
         fast, parallel = self._route(space)
         with Progress(self.progress, self._name, space.num_steps - space.first_row) as bar:
@@ -133,7 +148,20 @@ class KalmanFilter(LikelihoodFilter):
         if (step := first_failure(findings.log_likelihoods)) is not None:
             so_far = solve(_first_steps(system, step), self._smooths, fast) if step else None
             raise self._breakdown(task, findings.log_likelihoods, step, so_far)
+        findings.diagnostics = by_row(space, marks)
         return self._wrap(task, findings)
+
+    @torch.no_grad()
+    def _screened(self, task: Task) -> dict[str, Tensor]:
+        """The marks of outliers, if wanted. Each depends on those before, which takes a loop."""
+        from pyroda.engines.gaussian.extended import ExtendedKalmanFilter  # which smooths with this
+
+        if self.outlier_threshold is None:
+            return {}
+        screen = ExtendedKalmanFilter(
+            outlier_threshold=self.outlier_threshold, compile=self.compile
+        )
+        return {OUTLIERS: screen._pass(task, "likelihood").report.diagnostics[OUTLIERS]}
 
     def _unsettled_log_likelihoods(self, system: LinearSystem, space: StateSpace) -> Tensor | None:
         """``(B, T)`` for a long run with gaps. Numba is faster once covariances settle."""

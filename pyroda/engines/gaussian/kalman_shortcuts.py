@@ -10,7 +10,6 @@ from torch import Tensor
 from pyroda.compiler.step import NotCompilable
 from pyroda.devices import is_free_to_read
 from pyroda.engines.gaussian.base import Setup, advance
-from pyroda.engines.gaussian.linearize import Linearize
 from pyroda.engines.runtime.beliefs import Gaussian
 from pyroda.engines.runtime.driver import Given
 from pyroda.engines.runtime.method import Outcome
@@ -23,9 +22,9 @@ _BENIGN_RATIO = 1e8  # of a forecast's variance to its noise's
 
 
 def advance_if_benign(
-    history: bool, belief: Gaussian, step: Step, given: Given
+    setup: Setup, belief: Gaussian, step: Step, given: Given
 ) -> Outcome[Gaussian]:
-    outcome = advance(Setup(Linearize(keep=False), 1.0, history), belief, step, given)
+    outcome = advance(setup, belief, step, given)
     forecast, noise = outcome.forecast(), step.in_float64().noise_root().diagonal(dim1=-2, dim2=-1)
     narrow = forecast.variance < _BENIGN_RATIO * noise.square()
     near = forecast.mean.square() <= _BENIGN_RATIO * (step.observations.square() + noise.square())

@@ -20,6 +20,7 @@ from pyroda.engines.runtime.beliefs import Particles
 from pyroda.engines.runtime.driver import nothing, standard_normal
 from pyroda.engines.runtime.handler import LikelihoodFilter
 from pyroda.engines.runtime.method import Detail, Method
+from pyroda.engines.runtime.own_members import MemberFilter
 from pyroda.engines.runtime.reports import Report
 from pyroda.errors import warn
 from pyroda.model import traits
@@ -33,7 +34,7 @@ _COLLAPSED_SIZE, _ENOUGH_TO_TELL = 1.5, 50
 _MANY_RESAMPLINGS = 5
 
 
-class ParticleFilter(LikelihoodFilter):
+class ParticleFilter(MemberFilter):
     """A filter for any dynamics and any observation density.
 
     Args:
@@ -48,7 +49,7 @@ class ParticleFilter(LikelihoodFilter):
         regularization: Jitters the copies that resampling makes, for dynamics with little or no
             noise, by this multiple of Scott's kernel bandwidth.
 
-    ``seed`` and the options after it are those of ``EnKF``.
+    ``initial_members``, ``seed`` and the options after it are those of ``EnKF``.
     """
 
     _requirements: tuple[traits.Check, ...] = (traits.noisy_observations,)
@@ -102,7 +103,7 @@ class ParticleFilter(LikelihoodFilter):
     def _start(self, space: StateSpace) -> Particles:
         shape = (space.num_series, self.num_particles)
         return Particles(
-            space.observations.new_zeros(()).expand(*shape, space.states.size),
+            self._first_members(space, self.num_particles),
             space.observations.new_full(shape, -math.log(self.num_particles)),
         )
 

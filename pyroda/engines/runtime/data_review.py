@@ -9,6 +9,7 @@ import numpy as np
 from torch import Tensor
 
 from pyroda.devices import any_true, has_values
+from pyroda.engines.runtime.outliers import OUTLIERS
 from pyroda.errors import warn
 from pyroda.results.divergence import DivergenceError
 from pyroda.results.posterior import Outline, Posterior
@@ -36,6 +37,8 @@ def review_observations(posterior: Posterior, is_whole: bool) -> None:
     if is_whole and len(empty := np.flatnonzero(~present.any(1))):
         more = f", nor in {len(empty) - 1} more" * (len(empty) > 1)
         warn(f"There is no observation at all in {_column(outline, empty[0])}{more}.")
+    if OUTLIERS in posterior.diagnostics:  # the filter has dealt with them
+        return
     if (found := _outlying(values, present)) is not None:
         column, step = found
         warn(

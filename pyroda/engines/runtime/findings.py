@@ -12,6 +12,7 @@ from torch import Tensor
 
 from pyroda.devices import any_true
 from pyroda.engines.runtime.beliefs import Cloud, Summary
+from pyroda.engines.runtime.outliers import OUTLIERS
 from pyroda.engines.runtime.reports import Estimates
 from pyroda.engines.runtime.run import Pass
 from pyroda.model.state_space import StateSpace
@@ -68,14 +69,21 @@ def findings_of(
     if isinstance(forecasts, SampleTrack):  # whose members would have to be drawn
         forecasts.has_detail &= forecasts.mean.numel() * FORECAST_DRAWS <= SMALL_HISTORY
     findings = Findings(states, predicted, forecasts, report.log_likelihood)
-    findings.diagnostics = {
-        name: value[space.first_row :].reshape(
-            max(len(value) - space.first_row, 0), *space.series_shape, *value.shape[2:]
-        )
-        for name, value in report.diagnostics.items()
-    }
+    findings.diagnostics = by_row(space, report.diagnostics)
     findings.ending = None if ending is None else lambda: ending
     return findings
+
+
+def by_row(space: StateSpace, diagnostics: dict[str, Tensor]) -> dict[str, Tensor]:
+    """``(time, *series, ...)`` from ``(S, B, ...)``. The marks of one site take its shape."""
+    found, sensors = {}, [slot for slot in space.sensors.slots.values() if slot.size]
+    for name, value in diagnostics.items():
+        rows = value[space.first_row :]
+        if name == OUTLIERS and len(sensors) == 1 and sensors[0].kind == "real":
+            found[name] = sensors[0].arrange(rows)
+        else:
+            found[name] = rows.reshape(len(rows), *space.series_shape, *value.shape[2:])
+    return found
 
 
 def repeats(first: Summary, again: Summary) -> bool:

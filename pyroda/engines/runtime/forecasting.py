@@ -58,11 +58,15 @@ def forecast(
     kwargs: dict[str, Any],
     may_rerun: bool = True,
     origin: Task | None = None,
+    start: Ending | None = None,
 ) -> Posterior:
     """Carry on from the end of ``task``, or, for a model that cannot, run it all again.
 
-    ``origin`` has the call that the model was recorded from, if ``task`` came later.
+    ``origin`` has the call that the model was recorded from, if ``task`` came later. ``start``
+    takes the place of the ``ending``.
     """
+    if start is not None:
+        ending, may_rerun = (lambda: start), False
     space, (recorded, past) = task.space, origin or task
     assert past is not None
     scanned = recorded.num_steps - recorded.first_row

@@ -58,6 +58,7 @@ class LikelihoodFilter(Filter, Messenger):
             self._emit(recorder)
 
     def _emit(self, recorder: Recorder) -> None:
+        self._require_all_observations()
         total = None
         for recording in [recorder.recording()] if self._one_block else recorder.recordings():
             space = state_space(recording, dropped=None)
@@ -66,6 +67,14 @@ class LikelihoodFilter(Filter, Messenger):
             factor = as_factor(by_series, recording.plates, recorder.outer_plates)
             total = factor if total is None else total + factor
         pyro.factor(_free_name(), cast(Tensor, total))
+
+    def _require_all_observations(self) -> None:
+        if getattr(self, "outlier_threshold", None) is not None:
+            raise ValueError(
+                "With outlier_threshold the likelihood is of fewer observations for some "
+                "parameters than for others, so it cannot be fitted to. Run the filter once, set "
+                'those that diagnostics["outliers"] marks to NaN, and fit without the threshold.'
+            )
 
     def _by_series(self, space: StateSpace) -> Tensor:
         """The log-likelihoods ``(B,)``, in float64."""
@@ -111,6 +120,7 @@ class LikelihoodFilter(Filter, Messenger):
             raise ValueError(
                 "A filter under marginalize runs many times, so it cannot honour autosave."
             )
+        self._require_all_observations()
         engine = copy.copy(self)
         engine.progress, engine._one_block = False, True
         engine.compile = compile if self.compile == "auto" else self.compile

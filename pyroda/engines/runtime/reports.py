@@ -63,10 +63,11 @@ def handed_over(belief: Belief, like: Report) -> Report:
     """Step 0 of a resumed run: the belief that it starts from, and otherwise blanks."""
 
     def blank(block: Tensor, fill: float = 0.0) -> Tensor:
-        value = fill if block.is_floating_point() else block.dtype == torch.bool
+        value = fill if block.is_floating_point() else 0
         return torch.full_like(block[:1].detach(), value)
 
     row = map_tree(blank, like)
+    row = row._replace(healthy=~row.healthy)
     row = row._replace(diagnostics=map_tree(partial(blank, fill=math.nan), like.diagnostics))
     if row.estimates is None:
         return row

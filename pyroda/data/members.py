@@ -1,0 +1,54 @@
+"""A user's ensemble, as tensors with the members first."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pyroda.data import arrays
+from pyroda.errors import DataError
+from pyroda.layout import Slot
+
+_MEMBER_NAMES = ("member", "members", "ensemble", "ens", "realization", "realisation", "number")
+
+
+def members_first(field: Any) -> Any:
+    """A DataArray with its dimension of members in front; anything else as it is."""
+    named = [dim for dim in getattr(field, "dims", ()) if str(dim).lower() in _MEMBER_NAMES]
+    return field.transpose(named[0], ...) if named else field
+
+
+def as_tensor(value: Any, name: str) -> Tensor:
+    """A floating copy, with NaN for what is masked."""
+    if not isinstance(value, Tensor):
+        value = torch.from_numpy(arrays.from_array(np.asanyarray(value), name).array)
+    return value.clone() if value.is_floating_point() or value.is_complex() else value.double()
+
+
+def read_members(given: Any, option: str) -> dict[str, Tensor]:
+    """By site, from a dict or a Dataset."""
+    if not isinstance(given, Mapping) or not given:
+        raise ValueError(f'{option} takes a dict by site, as in {{"x": members}}.')
+    return {str(k): as_tensor(members_first(own), f"{option}[{k!r}]") for k, own in given.items()}
+
+
+def with_sites(flat: Tensor, slots: Mapping[str, Slot], given: Mapping[str, Tensor]) -> Tensor:
+    """The members ``(B, N, n)`` with some sites set to ``(N, *site_shape)``."""
+    (series, count, _), flat = flat.shape, flat.clone()
+    for name, members in given.items():
+        if name not in slots:
+            raise DataError(f"There are members for '{name}', but the state has {list(slots)}.")
+        slot = slots[name]
+        if members.shape != (count, *slot.shape):
+            raise DataError(
+                f"The members of '{name}' have shape {tuple(members.shape)}, but {count} members "
+                f"of that site have {(count, *slot.shape)}. Members come first."
+            )
+        if len(broken := (~members.isfinite()).nonzero()):
+            raise DataError(f"Member {int(broken[0, 0])} of '{name}' is NaN or infinite.")
+        flat[..., slot.columns] = slot.pack(members, series, lead=1).transpose(0, 1).to(flat)
+    return flat

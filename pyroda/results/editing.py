@@ -1,0 +1,63 @@
+"""A result whose last ensemble the user has changed."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from pyroda.data.members import read_members, with_sites
+from pyroda.errors import UnavailableError
+from pyroda.ops import weights as weighted
+from pyroda.results.posterior import Posterior
+from pyroda.results.tracks import Members, SampleTrack
+
+
+def with_members(posterior: Posterior, given: Any) -> Posterior:
+    findings, edits = posterior._findings, read_members(given, "with_members")
+    ending = findings.ending and findings.ending()
+    if ending is None or "members" not in ending.carry:
+        raise UnavailableError(
+            f"This result of {posterior.engine} ends with no members. Use an ensemble or particle "
+            "filter."
+        )
+    if findings.paths is not None and "log_weights" in ending.carry:
+        raise UnavailableError(
+            "A particle smoother's members are not the filter's. Use ParticleFilter."
+        )
+    if augmented := sorted(edits.keys() & posterior.parameters.keys()):
+        raise ValueError(
+            f"'{augmented[0]}' is carried in an unconstrained form, so it cannot be edited. Start "
+            "a new run with initial_members."
+        )
+    slots = {slot.name: slot for slot in ending.handed if slot.name in posterior}
+    members, logs = (
+        with_sites(ending.carry["members"], slots, edits),
+        ending.carry.get("log_weights"),
+    )
+    edited, weights = (
+        replace(ending, carry=ending.carry | {"members": members}),
+        None if logs is None else logs.exp(),
+    )
+    old = findings.states.settled()
+
+    def history() -> Members:
+        sample = old.members()
+        assert sample is not None
+        return _ending_with(sample[0], members), sample[1]
+
+    mean, variance = weighted.moments(members, weights)
+    states = SampleTrack(
+        _ending_with(old.mean, mean), _ending_with(old.variance, variance), history
+    )
+    states.has_detail = old.has_detail
+    future = findings.future and partial(findings.future, start=edited)
+    changed = replace(findings, states=states, paths=None, ending=lambda: edited, future=future)
+    return Posterior(posterior.engine, posterior._outline, changed)
+
+
+def _ending_with(rows: Tensor, last: Tensor) -> Tensor:
+    return torch.cat([rows[:-1], last[None].to(rows)])
