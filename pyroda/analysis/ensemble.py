@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from itertools import combinations, pairwise
+from typing import Any, NamedTuple, cast
 
 import pyro
 import pyro.distributions as dist
@@ -11,7 +12,6 @@ import torch
 from torch import Tensor
 
 from pyroda.data.members import as_tensor, members_first
-from pyroda.data.sources import require_same_order
 from pyroda.engines.ensemble import cycle
 from pyroda.engines.ensemble.base import EnsembleFilter
 from pyroda.engines.ensemble.eakf import EAKF
@@ -78,6 +78,9 @@ def ensemble_update(
     """
     kind = _METHODS[check_choice("method", method, _METHODS)]
     given = dict(members) if isinstance(members, Mapping) else {"x": members}
+    _require_same_members(
+        {f"members[{k!r}]": own for k, own in given.items()} | {"predicted": predicted}
+    )
     fields = {
         name: as_tensor(members_first(own), f"members[{name!r}]") for name, own in given.items()
     }
@@ -85,10 +88,12 @@ def ensemble_update(
     options = {"localization": localization, "inflation": inflation, "seed": seed}
     engine = kind(len(forecasts), outlier_threshold=outlier_threshold, **options)
     flat = torch.cat([_flat(name, field, len(forecasts)) for name, field in fields.items()], -1)
-    with default_dtype(flat.dtype):
-        space = _still_model(engine, fields, values.to(flat), noise.to(flat))
+    with default_dtype(torch.float64):
+        space = _still_model(
+            engine, fields, *(own.to(flat.device, torch.float64) for own in (values, noise))
+        )
         updated, log_likelihood, outliers = _analyse(
-            engine, space, flat.nan_to_num(0.0), forecasts.to(flat)
+            engine, space, flat.nan_to_num(0.0), forecasts.to(flat.device, torch.float64)
         )
     parts = updated.where(~flat.isnan(), torch.nan).split(
         [own[0].numel() for own in fields.values()], -1
@@ -110,12 +115,14 @@ def _observed(
     predicted: Any, observations: Any, noise_stddev: Any
 ) -> tuple[Tensor, Tensor, Tensor]:
     given = {"predicted": predicted, "observations": observations, "noise_stddev": noise_stddev}
-    if dims := getattr(predicted, "dims", ())[1:]:
-        for name in ("observations", "noise_stddev"):
-            if set(getattr(given[name], "dims", ())) == set(dims):
-                own = given[name] = given[name].transpose(*dims)
-                for dim in dims:
-                    require_same_order("predicted", name, predicted[dim].values, own[dim].values)
+    order = getattr(predicted, "dims", ())[1:] or getattr(observations, "dims", ())
+    for name in ("observations", "noise_stddev"):
+        if hasattr(own := given[name], "dims"):
+            given[name] = own.transpose(..., *[dim for dim in order if dim in own.dims])
+    labels = {name: _labels(own, int(name == "predicted")) for name, own in given.items()}
+    for pair in combinations(labels, 2):
+        for one, other in zip(*map(labels.__getitem__, pair), strict=False):
+            _require_equal(*pair, one, other)
     forecasts, values, noise = (as_tensor(value, name) for name, value in given.items())
     if (
         not forecasts.dim()
@@ -128,11 +135,51 @@ def _observed(
         )
     if noise.numel() != 1 and noise.shape != values.shape:
         raise DataError(f"noise_stddev has shape {tuple(noise.shape)}, not {tuple(values.shape)}.")
+    if values.isinf().any() or not ((noise >= 0) & noise.isfinite() | values.isnan()).all():
+        raise DataError(
+            "observations must be finite or NaN, and noise_stddev finite and not negative."
+        )
     forecasts = forecasts.reshape(len(forecasts), -1)
     if len(broken := (~forecasts.isfinite() & ~values.isnan().flatten()).nonzero()):
         member, place = broken[0].tolist()
         raise DataError(f"Member {member} predicts NaN or infinity for observation {place}.")
     return forecasts, values, noise.reshape(values.shape if noise.numel() > 1 else ())
+
+
+def _labels(data: Any, first: int = 0) -> list[list[Any] | None]:
+    """Those of each dimension from ``first`` on that is longer than one; None where it has none."""
+    axes = (
+        [data.get_index(dim) for dim in data.dims]
+        if hasattr(data, "dims")
+        else getattr(data, "axes", ())
+    )
+    counts = [type(axis).__name__ == "RangeIndex" for axis in axes]
+    return [
+        None if plain else list(axis)
+        for axis, plain in [*zip(axes, counts, strict=True)][first:]
+        if len(axis) > 1
+    ]
+
+
+def _require_equal(
+    name: str, other_name: str, one: list[Any] | None, other: list[Any] | None
+) -> None:
+    if one is not None and other is not None and one != other:
+        raise DataError(
+            f"{name} is labelled {one[:6]}, but {other_name} {other[:6]}. They are paired by "
+            "position, so give them the same labels in one order."
+        )
+
+
+def _require_same_members(given: dict[str, Any]) -> None:
+    labelled = {name: members_first(own) for name, own in given.items() if hasattr(own, "dims")}
+    for (name, one), (other_name, other) in pairwise(labelled.items()):
+        if one.dims[:1] != other.dims[:1]:
+            raise DataError(
+                f"The members lie along {one.dims[:1]} in {name}, but along {other.dims[:1]} in "
+                f"{other_name}. Name that dimension 'member', and leave out fields that lack it."
+            )
+        _require_equal(name, other_name, *(next(iter(_labels(own)), None) for own in (one, other)))
 
 
 def _flat(name: str, field: Tensor, count: int) -> Tensor:
@@ -173,7 +220,7 @@ def _analyse(
     engine: EnsembleFilter, space: StateSpace, members: Tensor, forecasts: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
     method, step = engine._method(space, "moments"), space.step_at(1)
-    setup, scale, present = method.setup, step.noise_scale(), step.present
+    setup, scale, present = cast(cycle.Setup, method.setup), step.noise_scale(), step.present
     outliers = torch.zeros_like(present)
     if (threshold := engine.outlier_threshold) is not None:
         variance = forecasts.var(0) + scale.square()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -10,15 +11,16 @@ import torch
 from torch import Tensor
 
 from pyroda.data import arrays
+from pyroda.data.sources import require_same_order
 from pyroda.errors import DataError
 from pyroda.layout import Slot
 
-_MEMBER_NAMES = ("member", "members", "ensemble", "ens", "realization", "realisation", "number")
+_MEMBER_NAME = re.compile(r".*(member|reali[sz]ation).*|ens(emble)?|number", re.I)
 
 
 def members_first(field: Any) -> Any:
     """A DataArray with its dimension of members in front; anything else as it is."""
-    named = [dim for dim in getattr(field, "dims", ()) if str(dim).lower() in _MEMBER_NAMES]
+    named = [dim for dim in getattr(field, "dims", ()) if _MEMBER_NAME.fullmatch(str(dim))]
     return field.transpose(named[0], ...) if named else field
 
 
@@ -34,6 +36,26 @@ def read_members(given: Any, option: str) -> dict[str, Tensor]:
     if not isinstance(given, Mapping) or not given:
         raise ValueError(f'{option} takes a dict by site, as in {{"x": members}}.')
     return {str(k): as_tensor(members_first(own), f"{option}[{k!r}]") for k, own in given.items()}
+
+
+def require_aligned(
+    given: Mapping[str, Any],
+    dims: Mapping[str, tuple[str | None, ...]],
+    coords: Mapping[str, np.ndarray],
+) -> None:
+    """Hold xarray members against the dimensions and coordinates that the data gave each site."""
+    for site, field in given.items():
+        own, known = getattr(members_first(field), "dims", ())[1:], dims.get(site, ())
+        if own != known and set(own) == set(known):
+            raise DataError(
+                f"The members of '{site}' have the dimensions {own}, but the data have {known}. "
+                "Transpose them to match."
+            )
+        for dim in own:
+            if dim in coords and dim in field.coords:
+                require_same_order(
+                    f"the members of '{site}'", "the data", field[dim].values, coords[dim]
+                )
 
 
 def with_sites(flat: Tensor, slots: Mapping[str, Slot], given: Mapping[str, Tensor]) -> Tensor:

@@ -20,7 +20,10 @@ def with_given_start(space: StateSpace, names: Collection[str]) -> StateSpace:
     groups = [replace(first, structure=_reading(first.structure, names)), *rest]
     dropped = space.optional.difference(space.states.slots)
     started = StateSpace(replace(space.recording, groups=groups), dropped)
-    if started.states != space.states:
+    drawn = {site.name for site in first.structure.sites}
+    if started.states != space.states or space.optional.intersection(names) - drawn - {
+        *space.recording.lifted
+    }:
         raise ModelError(
             f"initial_members has {sorted(names)}, of which not all are handed to the first step. "
             "Give members for the state that init returns."
@@ -30,7 +33,7 @@ def with_given_start(space: StateSpace, names: Collection[str]) -> StateSpace:
 
 
 def _reading(structure: Structure, names: Collection[str]) -> Structure:
-    ops, outputs, inputs = list(structure.ops), list(structure.outputs), []
+    ops, outputs, inputs = list(structure.ops), list(structure.outputs), list(structure.inputs)
     drawn = {site.name: site.value for site in structure.sites if not site.observed}
     used = Graph(structure.ops).ancestors(i for site in structure.sites for i in site.arguments)
     for place, (slot, index) in enumerate(outputs):

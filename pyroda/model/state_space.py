@@ -158,7 +158,9 @@ class StateSpace:
         step = self.num_steps - 1 if step is None else step
         program = next(self.runs(range(step, step + 1)))[0].program
         slots, handed = self.states.slots.values(), [slot for slot, _ in program.outputs]
-        return Ending(tuple(slots), tuple(handed), {k: v.detach() for k, v in carry.items()}, noise)
+        read = {slot.name for segment in self.segments for slot, _ in segment.program.inputs}
+        carry = {name: value.detach() for name, value in carry.items()}
+        return Ending(tuple(slots), tuple(handed), carry, noise, tuple(sorted(read)))
 
     def fits_after(self, ending: Ending) -> bool:
         """Whether step 1 can read the state that another run ended with."""

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from pyroda.data.members import read_members, with_sites
+from pyroda.data.members import read_members, require_aligned, with_sites
 from pyroda.errors import UnavailableError
 from pyroda.ops import weights as weighted
 from pyroda.results.posterior import Posterior
@@ -34,6 +34,12 @@ def with_members(posterior: Posterior, given: Any) -> Posterior:
             "a new run with initial_members."
         )
     slots = {slot.name: slot for slot in ending.handed if slot.name in posterior}
+    if ending.read is not None and (idle := sorted((edits.keys() & slots.keys()) - {*ending.read})):
+        raise ValueError(
+            f"The next step does not read '{idle[0]}', so changing it would do nothing. It reads "
+            f"{[name for name in ending.read if name in posterior]}."
+        )
+    require_aligned(given, posterior._labels.dims, posterior._labels.coords)
     members, logs = (
         with_sites(ending.carry["members"], slots, edits),
         ending.carry.get("log_weights"),

@@ -20,9 +20,11 @@ class Ending:
         carry: "mean" ``(B, n)`` alone, or with a "root" ``(B, n, n)`` of the covariance; or
             "members" ``(B, N, n)``, alone or with "log_weights" ``(B, N)``.
         noise: The state of the noise stream, in plain types.
+        read: The names of the slots that a step reads; None if a version 1 file does not say.
     """
 
     slots: tuple[Slot, ...]
     handed: tuple[Slot, ...]
     carry: dict[str, Tensor]
     noise: dict[str, Any] | None = None
+    read: tuple[str, ...] | None = None

@@ -198,6 +198,11 @@ class Filter(Engine):
         if dropped := self._unreportable(space):
             space = space.without(dropped)
         self._require(space)
+        if recording.with_gaps is not None and getattr(self, "outlier_threshold", None):
+            raise ModelError(
+                f"{self._name} cannot honour outlier_threshold: later steps use the observations "
+                "themselves, so an outlier would still count. Replace outliers with NaN beforehand."
+            )
         job.check_rows(space)
         return Task(space, job)
 

@@ -6,7 +6,7 @@ from typing import Any
 
 from torch import Tensor
 
-from pyroda.data.members import read_members, with_sites
+from pyroda.data.members import read_members, require_aligned, with_sites
 from pyroda.engines.runtime.handler import LikelihoodFilter
 from pyroda.engines.runtime.method import Detail
 from pyroda.engines.runtime.run import Pass
@@ -20,6 +20,11 @@ class MemberFilter(LikelihoodFilter):
     def __init__(self, *, initial_members: Any = None, **options: Any) -> None:
         given = initial_members is not None
         self.initial_members = read_members(initial_members, "initial_members") if given else None
+        self._labelled = {
+            k: own
+            for k, own in dict(initial_members if given else {}).items()
+            if hasattr(own, "dims")
+        }
         super().__init__(**options)
 
     def _first_members(self, space: StateSpace, count: int) -> Tensor:
@@ -33,5 +38,8 @@ class MemberFilter(LikelihoodFilter):
     def _pass(self, task: Task, detail: Detail, seed: int | None = None) -> Pass:
         if self.initial_members is not None and task.space.handover is None:
             self._start(task.space)  # which names what does not fit
+            if self._labelled:
+                labels = task.outline().labels
+                require_aligned(self._labelled, labels.dims, labels.coords)
             task = task._replace(space=with_given_start(task.space, self.initial_members))
         return super()._pass(task, detail, seed)

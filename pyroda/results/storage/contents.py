@@ -57,6 +57,7 @@ def describe(posterior: Posterior) -> Tree:
             "handed": [_describe_slot(slot) for slot in ending.handed],
             "carry": ending.carry,
             "noise": ending.noise,
+            "read": ending.read,
         },
     }
 
@@ -80,7 +81,7 @@ def rebuild(tree: Tree) -> Posterior:
         setattr(findings, name, tree[name])
     if (own := tree["ending"]) is not None:
         slots, handed = (tuple(map(_rebuild_slot, own[key])) for key in ("slots", "handed"))
-        findings.ending = lambda: Ending(slots, handed, own["carry"], own["noise"])
+        findings.ending = lambda: Ending(slots, handed, own["carry"], own["noise"], own.get("read"))
     return Posterior(tree["engine"], outline, findings)
 
 

@@ -190,3 +190,53 @@ def test_localised_fields_keep_their_labels_and_their_land(method):
     assert found["warm"].attrs == field.attrs
     np.testing.assert_allclose(found["warm"].mean("member"), [11.0, np.nan, 10.0, 10.0])
     np.testing.assert_allclose(found["cold"].mean("member"), [1.0, np.nan, 0.0, 0.0], atol=1e-12)
+
+
+def test_an_edit_that_would_do_nothing_is_refused():
+    def model(y):
+        def step(x, y_t):
+            x = pyro.sample("x", dist.Normal(x, 1.0))
+            pyro.sample("y", dist.Normal(x, 1.0), obs=y_t)
+            return pyro.deterministic("kept", x.clamp(min=0))
+
+        pyroda.scan(step, lambda: torch.zeros(()), y)
+
+    posterior = pyroda.ParticleFilter(3, seed=0).run(model, [1.0, 2.0])
+    with pytest.raises(ValueError, match=r"does not read 'x'.*\['kept'\]"):
+        posterior.with_members({"x": THREE})
+    assert posterior.with_members({"kept": THREE}).forecast(1)["x"].mean > 5
+
+
+def test_outliers_that_would_feed_back_are_refused():
+    def model(y):
+        pyroda.scan(
+            lambda last, y_t: pyro.sample("y", dist.Normal(last, 1.0), obs=y_t),
+            lambda: torch.zeros(()),
+            y,
+        )
+
+    with pytest.raises(pyroda.ModelError, match="cannot honour outlier_threshold"):
+        pyroda.KalmanFilter(outlier_threshold=4).run(model, [0.3, 50.0])
+
+
+def test_labels_in_other_orders_are_refused():
+    xr = pytest.importorskip("xarray")
+    y = xr.DataArray(np.ones((1, 2)), dims=("time", "place"), coords={"place": ["a", "b"]})
+    members = xr.DataArray(
+        np.random.default_rng(0).normal(size=(3, 2)), {"member": [4, 5, 6], "place": ["a", "b"]}
+    )
+    swapped, model = members.isel(place=[1, 0]), scalar(prior=(torch.zeros(2), 1.0))
+    posterior = pyroda.ETKF(3, initial_members={"x": members.T}).run(model, y)
+    ensemble_update(members.T, members, y, 1.0)
+    for call in (
+        lambda: pyroda.ETKF(3, initial_members={"x": swapped}).run(model, y),
+        lambda: posterior.with_members({"x": swapped}),
+        lambda: ensemble_update(members, swapped, y, 1.0),
+        lambda: ensemble_update(members, swapped, y[0].to_series(), 1.0),
+        lambda: ensemble_update(members[::-1], members, y, 1.0),
+        lambda: ensemble_update(
+            xr.Dataset({"x": members, "depth": ("level", THREE)}), members, y, 1.0
+        ),
+    ):
+        with pytest.raises(pyroda.DataError, match=r"order|leave out fields"):
+            call()
