@@ -30,7 +30,8 @@ def prepare_pyroda(data):
         for stretch in stretches:
             for row in stretch:
                 now = stream.update(row)
-            means.append(now["x"].mean.numpy())
+                mean = now["x"].mean  # filterpy's is there to read after every row too
+            means.append(mean.numpy())
             variances.append(now["x"].variance.numpy())
         return {"mean": np.array(means), "variance": np.array(variances), "work": len(y) - 1}
 

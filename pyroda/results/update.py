@@ -6,13 +6,40 @@ from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+import torch
 from torch import Tensor
 
+from pyroda.layout import Slot
 from pyroda.results.marginal import Marginal, Marginals
 from pyroda.results.tracks import Track
 
 if TYPE_CHECKING:
     from pyroda.results.posterior import Outline, Posterior
+
+
+class _Latest(Marginal):
+    """Reads the mean from an array ``(1, B, n)``, as a track would cost more than the update."""
+
+    def __init__(self, states: Callable[[], Track], slot: Slot, means: np.ndarray) -> None:
+        self._states, self._slot, self._means, self._steps, self._filled = (
+            states,
+            slot,
+            means,
+            -1,
+            None,
+        )
+
+    @property
+    def _track(self) -> Track:  # type: ignore[override]
+        return self._states()
+
+    @property
+    def mean(self) -> Tensor:
+        return torch.from_numpy(self._means[0, 0, self._slot.columns].reshape(self._slot.shape))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Marginal, (self._track, self._slot, -1)
 
 
 class Update(Marginals):
@@ -27,8 +54,10 @@ class Update(Marginals):
         states: Callable[[], Track],
         log_likelihood: Callable[[], Tensor],
         posterior: Callable[[], Posterior],
+        means: np.ndarray | None = None,
     ) -> None:
-        """This row is the last of ``posterior``. The other two are shortcuts to parts of it."""
+        """This row is the last of ``posterior``. The others are shortcuts to parts of it."""
+        self._means = means
         self._outline, self._states, self._log_likelihood = outline, states, log_likelihood
         self._make_posterior = posterior
 
@@ -49,6 +78,8 @@ class Update(Marginals):
         if name not in self._outline.states:
             return self._posterior[name]  # which says why not
         slot, filled = self._outline.states[name]
+        if self._means is not None and filled is None and slot.kind == "real" and not slot.axes:
+            return _Latest(self._states, slot, self._means)
         return Marginal(self._states(), slot, -1, None if filled is None else filled[-1:])
 
     def __contains__(self, name: object) -> bool:

@@ -202,7 +202,8 @@ class PathTarget(Target):
         )
         carry, collector = _Walked(state, zero), Collector[Tensors](len(steps))
         pieces: dict[str, list[Tensor]] = {name: [] for name in flat}
-        compile = not forced and self.patience((count, keep, points.requires_grad), len(steps))
+        work = len(steps) * (1 if points.requires_grad else 5)  # no reverse pass to compile
+        compile = not forced and self.patience((count, keep, points.requires_grad), work)
         for _, carry, outputs in drive_in_spans(  # noqa: B007, B020
             space, recursion, carry, None, compile, steps, checkpoint=self.checkpoint and not flat
         ):

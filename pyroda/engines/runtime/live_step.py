@@ -106,6 +106,10 @@ class LiveStep:
             Summary(torch.from_numpy(mean), torch.from_numpy(variance)), whole
         )
 
+    def means(self, results: Sequence[Array]) -> Array:
+        """``(1, B, n)``."""
+        return results[self.size + 2]
+
     def log_likelihood(self, results: Sequence[Array]) -> Tensor:
         """``(B,)``."""
         return torch.from_numpy(results[self.size][0])

@@ -91,7 +91,7 @@ class RowFilter:
             return Update(
                 self._outline, states, lambda: posterior().log_likelihood, posterior
             ), after
-        return Update(self._outline, states, score, posterior), after
+        return Update(self._outline, states, score, posterior, live.means(results)), after
 
     @in_turn
     def _prepare_late(self, ending: Ending, row: Sequence[Tensor]) -> None:
