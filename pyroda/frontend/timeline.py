@@ -79,7 +79,9 @@ def find_parameters(entries: Sequence[Entry]) -> set[str]:
     """
     entries = [entry for entry in entries if entry.site.law or entry.index is not None]
     is_data = [e.site.role == "observed" and (bool(e.sources) or not e.site.given) for e in entries]
-    start = is_data.index(True) if any(is_data) else len(entries)
+    # Without such a site, the given ones that follow the last state can only be data.
+    ends = [i + 1 for i, entry in enumerate(entries) if entry.site.role == "latent"]
+    start = is_data.index(True) if any(is_data) else max(ends, default=len(entries))
     later = {entry.family for entry in entries[start:]}
     early = {
         family: members

@@ -377,3 +377,19 @@ def test_two_unnamed_states_give_the_likelihood_and_say_how_to_name_them():
     assert_close(posterior.initial["v"].mean, joint.moments(["v_0"])[0][0], rtol=1e-8)
     with pytest.raises(pyroda.UnavailableError, match=r"pyro\.deterministic"):
         posterior["v"]
+
+
+@pytest.mark.parametrize("first", [0, 1])
+@pytest.mark.parametrize("rows", [1, 2])
+def test_conditioned_rows_that_read_no_state_are_data(rows, first):
+    def model():
+        x = torch.tensor(0.0)
+        for t in range(first, first + rows):
+            x = pyro.sample(f"x_{t}", dist.Normal(x, 1.0))
+            pyro.sample(f"y_{t}", dist.Normal(0.0, 2.0))
+            pyro.deterministic(f"twice_{t}", 2 * x)
+
+    data = {f"y_{t}": torch.tensor(0.5) for t in range(first, first + rows)}
+    result = pyroda.KalmanFilter().run(pyro.condition(model, data))
+    expected = rows * dist.Normal(0.0, 2.0).log_prob(torch.tensor(0.5))
+    assert float(result.log_likelihood) == pytest.approx(float(expected))
