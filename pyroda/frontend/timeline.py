@@ -78,10 +78,7 @@ def find_parameters(entries: Sequence[Entry]) -> set[str]:
     to set the prior of the initial state.
     """
     entries = [entry for entry in entries if entry.site.law or entry.index is not None]
-    is_data = [e.site.role == "observed" and (bool(e.sources) or not e.site.given) for e in entries]
-    # Without such a site, the given ones that follow the last state can only be data.
-    ends = [i + 1 for i, entry in enumerate(entries) if entry.site.role == "latent"]
-    start = is_data.index(True) if any(is_data) else max(ends, default=len(entries))
+    start = _start_of_data(entries)
     later = {entry.family for entry in entries[start:]}
     early = {
         family: members
@@ -98,6 +95,26 @@ def find_parameters(entries: Sequence[Entry]) -> set[str]:
         if not _is_state_family(members, readers, last):
             names.update(member.name for member in members)
     return names
+
+
+def _start_of_data(entries: Sequence[Entry]) -> int:
+    """The position of the first observation, or the number of entries if there is none.
+
+    A conditioned site that reads no latent value may be a fixed parameter. In the last row and
+    after that row's states it is data: a series of one row has no later member to show it.
+    """
+    last = max((entry.index for entry in entries if entry.index is not None), default=None)
+    after_state = False
+    candidates: list[int] = []
+    for position, entry in enumerate(entries):
+        site, in_last_row = entry.site, last is not None and entry.index == last
+        if site.role == "latent":
+            after_state, candidates = in_last_row, []
+        elif site.role == "observed" and (entry.sources or not site.given):
+            return min(candidates, default=position)
+        elif site.role == "observed" and after_state and in_last_row:
+            candidates.append(position)
+    return min(candidates, default=len(entries))
 
 
 def _is_state_family(members: list[Entry], readers: dict[Entry, list[Entry]], last: int) -> bool:

@@ -379,17 +379,24 @@ def test_two_unnamed_states_give_the_likelihood_and_say_how_to_name_them():
         posterior["v"]
 
 
+@pytest.mark.parametrize("with_sensor", [False, True])
 @pytest.mark.parametrize("first", [0, 1])
 @pytest.mark.parametrize("rows", [1, 2])
-def test_conditioned_rows_that_read_no_state_are_data(rows, first):
+def test_conditioned_rows_that_read_no_state_are_data(rows, first, with_sensor):
+    value = torch.tensor(0.5)
+
     def model():
-        x = torch.tensor(0.0)
+        scale = pyro.sample("scale_0", dist.LogNormal(0.0, 1.0))
         for t in range(first, first + rows):
-            x = pyro.sample(f"x_{t}", dist.Normal(x, 1.0))
+            x = pyro.sample(f"x_{t}", dist.Normal(0.0, scale))
             pyro.sample(f"y_{t}", dist.Normal(0.0, 2.0))
             pyro.deterministic(f"twice_{t}", 2 * x)
+            if with_sensor:
+                pyro.sample(f"z_{t}", dist.Normal(x, 1.0), obs=value)
 
-    data = {f"y_{t}": torch.tensor(0.5) for t in range(first, first + rows)}
-    result = pyroda.KalmanFilter().run(pyro.condition(model, data))
-    expected = rows * dist.Normal(0.0, 2.0).log_prob(torch.tensor(0.5))
-    assert float(result.log_likelihood) == pytest.approx(float(expected))
+    data = {f"y_{t}": value for t in range(first, first + rows)}
+    result = pyroda.KalmanFilter().run(pyro.condition(model, {"scale_0": value, **data}))
+    each_row = dist.Normal(0.0, 2.0).log_prob(value)
+    if with_sensor:
+        each_row += dist.Normal(0.0, math.sqrt(1.25)).log_prob(value)
+    assert float(result.log_likelihood) == pytest.approx(rows * float(each_row))
